@@ -3,8 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from jumpkit._ensemble import ensemble
-from jumpkit._errors import (
+from jumpkit._base.errors import (
     BoundError,
     CountError,
     ExplosionError,
@@ -17,25 +16,28 @@ from jumpkit._errors import (
     SimulationError,
     SlowFunctionWarning,
 )
-from jumpkit._registry import aggregators, load
-from jumpkit._settings import settings
-from jumpkit._solve import solve
-from jumpkit.model._callbacks import At, StopWhen, When
-from jumpkit.model._jumps import (
+from jumpkit._base.moved import forward_old_names as _forward_old_names
+from jumpkit._base.settings import settings
+from jumpkit._driver.ensembles.ensemble import ensemble
+from jumpkit._driver.registry import aggregators, load
+from jumpkit._driver.solve import solve
+from jumpkit._model.callbacks import At, StopWhen, When
+from jumpkit._model.jumps import (
     ConstantRateJump,
     Jump,
     JumpFamily,
     MassActionJump,
     VariableRateJump,
 )
-from jumpkit.model._layout import Derived
-from jumpkit.model._problem import JumpProblem
-from jumpkit.results._ensemble import Ensemble
-from jumpkit.results._events import Events
-from jumpkit.results._reduction import Summary
-from jumpkit.results._solution import Solution
+from jumpkit._model.layout import Derived
+from jumpkit._model.problem import JumpProblem
+from jumpkit._results.ensemble import Ensemble
+from jumpkit._results.events import Events
+from jumpkit._results.reduction import Summary
+from jumpkit._results.solution import Solution
 
 __version__ = "0.1.0"
+_forward_old_names()
 
 __all__ = [
     "At",
@@ -71,11 +73,11 @@ __all__ = [
 ]
 
 _ON_FIRST_USE = {
-    "Hawkes": "jumpkit.model._hawkes",
-    "RegularJump": "jumpkit.model._regular",
-    "compare": "jumpkit._compare",
-    "load_result": "jumpkit.results._netcdf",
-    "read_events": "jumpkit.results._event_files",
+    "Hawkes": "jumpkit._hawkes.process",
+    "RegularJump": "jumpkit._model.regular",
+    "compare": "jumpkit._driver.comparing.compare",
+    "load_result": "jumpkit._io.netcdf",
+    "read_events": "jumpkit._io.event_files",
 }
 _SUBMODULES = ("diagnostics", "kernels", "plugin", "testing")
 

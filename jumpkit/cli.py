@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 import jumpkit as jk
-from jumpkit._errors import JumpkitError, ModelError, SimulationError, unknown_name
-from jumpkit._plan import whole_number
-from jumpkit._registry import manager, models, readers
+from jumpkit._base.errors import JumpkitError, ModelError, SimulationError, unknown_name
+from jumpkit._driver.plan import whole_number
+from jumpkit._driver.registry import manager, models, readers
 
 __all__ = ["main"]
 _INTERRUPTED = 130

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from jumpkit._errors import ModelError
-from jumpkit.model._snapshot import Snapshot
-from jumpkit.native._struct import Floats
+from jumpkit._base.errors import ModelError
+from jumpkit._model.snapshot import Snapshot
+from jumpkit._native.struct import Floats
 
 __all__ = ["Custom", "Exponential", "Kernel", "PowerLaw", "Step", "SumOfExponentials"]
 

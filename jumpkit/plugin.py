@@ -1,12 +1,11 @@
 """All that a plugin may use of the core. `docs/plugins.md` is the guide."""
 
-from jumpkit._errors import unknown_name
-from jumpkit._registry import integrator_for, register
-from jumpkit.compiler._bounds import LOW, RANGES, UNTIL, Enclosures
-from jumpkit.compiler._calculus import jacobian
-from jumpkit.compiler._effects import COUNT, Effects
-from jumpkit.compiler._emit import Body, Routines, emit, emit_one, emit_packed
-from jumpkit.compiler._expr import (
+from jumpkit._base.errors import unknown_name
+from jumpkit._compiler.codegen.emit import Body, Routines, emit, emit_one, emit_packed
+from jumpkit._compiler.codegen.rank import entry, rank
+from jumpkit._compiler.codegen.series import emit_series
+from jumpkit._compiler.expr.calculus import jacobian
+from jumpkit._compiler.expr.graph import (
     OPERATIONS,
     TIME,
     Expr,
@@ -18,28 +17,26 @@ from jumpkit.compiler._expr import (
     walk,
     where,
 )
-from jumpkit.compiler._loops import emit_series
-from jumpkit.compiler._program import Program, System, compile_problem
-from jumpkit.compiler._python import calling_python, fail_with
-from jumpkit.compiler._source import Role, Source
-from jumpkit.compiler._tables import entry, rank
-from jumpkit.engine._affects import add_increments
-from jumpkit.engine._aggregator import Aggregator
-from jumpkit.engine._flow import MAX_DEGREE, Flow
-from jumpkit.engine._integrators import Integrator
-from jumpkit.engine._queue import Heap, TimeQueue
-from jumpkit.engine._recording import log_event, log_row, log_values
-from jumpkit.engine._request import Batch, Request
-from jumpkit.engine._run import REJECTED, RENEWED, RESOLUTION, Run
-from jumpkit.engine._stepper import Scheduler
-from jumpkit.engine._tables import FINISHED, PLUGIN_FAILURE, note_finished
-from jumpkit.engine._thinning import STEADY, Bounds
-from jumpkit.hooks import hookimpl
-from jumpkit.model._hawkes_history import baseline_envelope, kernel_envelope
-from jumpkit.native._cache import compiled, ledger
-from jumpkit.native._containers import FloatList, IntList, Rows
-from jumpkit.native._frame import ROUTINE, Frame
-from jumpkit.native._primitives import (
+from jumpkit._compiler.frontend.python import calling_python, fail_with
+from jumpkit._compiler.frontend.source import Role, Source
+from jumpkit._compiler.program.bounds import LOW, RANGES, UNTIL, Enclosures
+from jumpkit._compiler.program.effects import COUNT, Effects
+from jumpkit._compiler.program.program import Program, System, compile_problem
+from jumpkit._driver.registry import integrator_for, register
+from jumpkit._engine.affects import add_increments
+from jumpkit._engine.aggregator import Aggregator
+from jumpkit._engine.queue import Heap, TimeQueue
+from jumpkit._engine.recording import log_event, log_row, log_values
+from jumpkit._engine.request import Batch, Request
+from jumpkit._engine.run import REJECTED, RENEWED, RESOLUTION, Run
+from jumpkit._engine.stepper import Scheduler
+from jumpkit._engine.tables import FINISHED, PLUGIN_FAILURE, note_finished
+from jumpkit._engine.thinning import STEADY, Bounds
+from jumpkit._hawkes.history import baseline_envelope, kernel_envelope
+from jumpkit._native.cache import compiled, ledger
+from jumpkit._native.containers import FloatList, IntList, Rows
+from jumpkit._native.frame import ROUTINE, Frame
+from jumpkit._native.primitives import (
     BLOCK,
     block_count,
     block_find,
@@ -49,8 +46,8 @@ from jumpkit.native._primitives import (
     prefetch,
     to_bits,
 )
-from jumpkit.native._random import Random, exponential_of, next_word, uniform_of
-from jumpkit.native._struct import (
+from jumpkit._native.random import Random, exponential_of, next_word, uniform_of
+from jumpkit._native.struct import (
     Flags,
     Floats,
     Indices,
@@ -61,6 +58,9 @@ from jumpkit.native._struct import (
     kernel,
     rare_kernel,
 )
+from jumpkit._ode.flow import MAX_DEGREE, Flow
+from jumpkit._ode.integrators import Integrator
+from jumpkit.hooks import hookimpl
 
 __all__ = [
     "BLOCK",

@@ -29,7 +29,7 @@ class Hasty(NRM):
 @pytest.fixture
 def counted(monkeypatch):
     """End each turn by a count of paths, so that nothing hangs on the machine's speed."""
-    monkeypatch.setattr("jumpkit._compare._MOST_PATHS", 200)
+    monkeypatch.setattr("jumpkit._driver.comparing.compare._MOST_PATHS", 200)
     return {"seed": 1, "budget": 600}
 
 
@@ -55,7 +55,7 @@ def test_a_wrong_law_is_caught_and_a_right_one_is_not(counted):
 
 def test_by_default_every_aggregator_that_accepts_takes_part(counted, monkeypatch):
     offered = {name: jk.aggregators()[name] for name in ("direct", "thinning", "coevolve")}
-    monkeypatch.setattr("jumpkit._choice.aggregators", lambda: offered)
+    monkeypatch.setattr("jumpkit._driver.choice.aggregators", lambda: offered)
     problem = jk.JumpProblem([jk.Jump(lambda u, p, t: 2 * t, {"X": 1})], {"X": 0}, (0, 3))
     assert {row.aggregator for row in jk.compare(problem, **counted)} == {"thinning", "coevolve"}
 
@@ -90,8 +90,10 @@ def test_compiling_for_whole_paths_is_reported_and_not_taken_from_the_budget(cou
         path.stats = replace(path.stats, compile_seconds=spent)
         return path
 
-    monkeypatch.setattr("jumpkit._compare.solve", slow_to_compile)
-    monkeypatch.setattr("jumpkit._compare.time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr("jumpkit._driver.comparing.compare.solve", slow_to_compile)
+    monkeypatch.setattr(
+        "jumpkit._driver.comparing.compare.time", SimpleNamespace(perf_counter=lambda: now[0])
+    )
     (row,) = jk.compare(decay(), "direct", **counted)
     assert (row.paths, row.compile_seconds) == (200, 1000.0)
 

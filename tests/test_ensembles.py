@@ -13,8 +13,8 @@ from scipy import stats
 
 import jumpkit as jk
 import jumpkit_models
-from jumpkit.native._cache import ledger
-from jumpkit.native._llvm import host
+from jumpkit._native.cache import ledger
+from jumpkit._native.llvm import host
 from jumpkit.plugin import Floats, Random, Struct, compiled, exponential_of, kernel, uniform_of
 from jumpkit.testing import assert_law, assert_mean
 from jumpkit_ssa import Direct, _lockstep

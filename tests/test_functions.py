@@ -14,8 +14,8 @@ import pytest
 from scipy import special, stats
 
 import jumpkit as jk
-from jumpkit.compiler._program import compile_problem
-from jumpkit.native._cache import ledger
+from jumpkit._compiler.program.program import compile_problem
+from jumpkit._native.cache import ledger
 from jumpkit.testing import assert_law, assert_mean
 
 TABLE = np.array([3.0, 1.0, 2.0])

@@ -10,8 +10,8 @@ from scipy.linalg import expm
 from scipy.stats import weibull_min
 
 import jumpkit as jk
-from jumpkit.engine import _integrators, _jacobian
-from jumpkit.engine._sparse_lu import Pattern
+from jumpkit._ode import integrators, jacobian
+from jumpkit._ode.sparse_lu import Pattern
 from jumpkit.plugin import compile_problem
 from jumpkit.testing import assert_law
 
@@ -100,7 +100,7 @@ def test_an_untraced_flow_gets_finite_differences(solver):
 
 @pytest.mark.parametrize("derivatives", [0, 10**6], ids=["differences", "exact"])
 def test_a_large_sparse_system(derivatives, monkeypatch):
-    monkeypatch.setattr(_jacobian, "_MOST_DERIVATIVES", derivatives)
+    monkeypatch.setattr(jacobian, "_MOST_DERIVATIVES", derivatives)
     side = 12
     line = np.eye(side, k=1) + np.eye(side, k=-1) - 2 * np.eye(side)
     matrix = 1e3 * (np.kron(line, np.eye(side)) + np.kron(np.eye(side), line))
@@ -116,7 +116,7 @@ def test_a_large_sparse_system(derivatives, monkeypatch):
     np.testing.assert_allclose(solution["y"], exact, rtol=1e-6)
     assert solution.stats.ode_steps < 200
     program = compile_problem(problem)
-    structure = _integrators._structure(program, program.system)
+    structure = integrators._structure(program, program.system)
     assert not structure.unrolled.addresses.any()
     assert len(structure.groups.starts) < 12
 
@@ -154,7 +154,7 @@ def test_a_pivot_that_vanishes_is_stepped_around():
 
 
 def test_a_matrix_past_the_limit_is_refused_and_auto_stays_explicit(monkeypatch):
-    monkeypatch.setattr(_jacobian, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(jacobian, "MOST_ENTRIES", 0)
     problem = ode(forced, {"y": 0.0}, 1, {"speed": 1e4})
     with pytest.raises(jk.ModelError, match="Use 'tsit5'"):
         solve(problem, "rosenbrock")
@@ -163,7 +163,7 @@ def test_a_matrix_past_the_limit_is_refused_and_auto_stays_explicit(monkeypatch)
 
 def test_the_stiff_half_is_built_only_when_needed_and_changes_no_path(monkeypatch):
     built = []
-    monkeypatch.setattr(_integrators, "analyse", lambda s: built.append(s) or _jacobian.analyse(s))
+    monkeypatch.setattr(integrators, "analyse", lambda s: built.append(s) or jacobian.analyse(s))
     problem = ode(forced, {"y": 0.0}, 100, {"speed": 1.0})
     np.testing.assert_array_equal(solve(problem, "auto").t, solve(problem, "tsit5").t)
     assert not built
@@ -176,7 +176,7 @@ def test_an_interrupt_while_building_ends_the_run(monkeypatch):
     def interrupted(system):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_integrators, "analyse", interrupted)
+    monkeypatch.setattr(integrators, "analyse", interrupted)
     with pytest.raises(KeyboardInterrupt):
         solve(ode(forced, {"y": 0.0}, 1, {"speed": 1e6}), "auto")
 

@@ -7,7 +7,7 @@ import pytest
 
 import jumpkit as jk
 import jumpkit_models as models
-from jumpkit._choice import choose
+from jumpkit._driver.choice import choose
 
 
 def reactions_of(problem, rename):

@@ -5,11 +5,11 @@ import zlib
 import numpy as np
 import pytest
 
-from jumpkit.compiler._calculus import enclose
-from jumpkit.compiler._expr import OPERATIONS, apply, load
-from jumpkit.compiler._interval_rules import Interval
-from jumpkit.native._cache import compiled
-from jumpkit.native._frame import Frame
+from jumpkit._compiler.expr.calculus import enclose
+from jumpkit._compiler.expr.graph import OPERATIONS, apply, load
+from jumpkit._compiler.expr.interval_rules import Interval
+from jumpkit._native.cache import compiled
+from jumpkit._native.frame import Frame
 from jumpkit.plugin import (
     Body,
     Floats,

@@ -195,7 +195,7 @@ def test_ctrl_c_ends_a_run(call):
 
 def test_a_cold_corrupt_or_unwritable_cache_does_no_harm(tmp_path):
     code = (
-        "from jumpkit.native._frame import *; from jumpkit.plugin import compiled; import sys\n"
+        "from jumpkit._native.frame import *; from jumpkit.plugin import compiled; import sys\n"
         "count = compiled(draw, Frame, int, float, float)(Frame.new(), 6, 9, 1)\n"
         "print(count, 'numba' in sys.modules)"
     )

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jumpkit._errors import ModelError
-from jumpkit._solve import solve
-from jumpkit.compiler._program import Program, compile_problem
+from jumpkit._base.errors import ModelError
+from jumpkit._compiler.program.program import Program, compile_problem
+from jumpkit._driver.solve import solve
+from jumpkit._engine.aggregator import Aggregator
+from jumpkit._engine.replay import Record
+from jumpkit._engine.run import RENEWED, Run
+from jumpkit._engine.stepper import Scheduler
+from jumpkit._engine.tables import PLUGIN_FAILURE
+from jumpkit._native.struct import Floats, Ints, kernel
+from jumpkit._results.states import JournalStates, is_event
 from jumpkit.diagnostics._observation import Observation
-from jumpkit.engine._aggregator import Aggregator
-from jumpkit.engine._replay import Record
-from jumpkit.engine._run import RENEWED, Run
-from jumpkit.engine._stepper import Scheduler
-from jumpkit.engine._tables import PLUGIN_FAILURE
-from jumpkit.native._struct import Floats, Ints, kernel
-from jumpkit.results._states import JournalStates, is_event
 
 
 class ImpossibleEvent(ModelError):

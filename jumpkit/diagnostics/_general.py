@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from jumpkit.compiler._dependencies import Dependencies
-from jumpkit.compiler._emit import Body, Routines, emit
-from jumpkit.compiler._program import Program, compile_problem
+from jumpkit._compiler.codegen.emit import Body, Routines, emit
+from jumpkit._compiler.program.dependencies import Dependencies
+from jumpkit._compiler.program.program import Program, compile_problem
+from jumpkit._engine.replay import Replay
+from jumpkit._engine.tables import PLAIN_ROW
+from jumpkit._native.struct import Flags, Floats, Indices, Ints, Struct, kernel
 from jumpkit.diagnostics._driving import journal_of
 from jumpkit.diagnostics._observation import Observation, bad_rate
 from jumpkit.diagnostics._quadrature import ATOL, ERRORS, NODES, PIECES, ROUNDING, RTOL, WEIGHTS
-from jumpkit.engine._replay import Replay
-from jumpkit.engine._tables import PLAIN_ROW
-from jumpkit.native._struct import Flags, Floats, Indices, Ints, Struct, kernel
 
 _TRUSTING_FROM = 32
 """With fewer jumps than this, no use is made of the dependency graph, so a wrong one is exposed."""

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jumpkit._errors import ModelError
+from jumpkit._base.errors import ModelError
+from jumpkit._hawkes.process import Hawkes
+from jumpkit._native.struct import Floats, Ints
 from jumpkit.diagnostics._influence import batches, influence, keys_of, running_sum, spans
 from jumpkit.diagnostics._observation import Observation, bad_rate
 from jumpkit.diagnostics._quadrature import PIECES, integrate
 from jumpkit.kernels import Kernel, Step
-from jumpkit.model._hawkes import Hawkes
-from jumpkit.native._struct import Floats, Ints
 
 _KICKS_AT_ONCE = 1 << 18  # Pairs of an event and a node that it reaches.
 

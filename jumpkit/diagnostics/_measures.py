@@ -6,18 +6,18 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jumpkit._errors import MemoryLimitError
-from jumpkit._settings import settings
+from jumpkit._base.errors import MemoryLimitError
+from jumpkit._base.settings import settings
+from jumpkit._hawkes.process import Hawkes
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.struct import Floats, Ints
+from jumpkit._results.ensemble import Ensemble
+from jumpkit._results.events import jump_indices
 from jumpkit.diagnostics._driving import ImpossibleEvent
 from jumpkit.diagnostics._general import JournalRates
 from jumpkit.diagnostics._hawkes import HawkesRates
 from jumpkit.diagnostics._influence import keys_of
 from jumpkit.diagnostics._observation import Observation, observations
-from jumpkit.model._hawkes import Hawkes
-from jumpkit.model._problem import JumpProblem
-from jumpkit.native._struct import Floats, Ints
-from jumpkit.results._ensemble import Ensemble
-from jumpkit.results._events import jump_indices
 
 _BYTES_PER_ANSWER = 64  # With the arrays that lead to it.
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jumpkit._errors import ModelError, RateError, unknown_name
-from jumpkit.model._problem import JumpProblem
-from jumpkit.native._struct import Floats
-from jumpkit.results._ensemble import Ensemble
-from jumpkit.results._events import Events, JumpNames
-from jumpkit.results._solution import Solution
+from jumpkit._base.errors import ModelError, RateError, unknown_name
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.struct import Floats
+from jumpkit._results.ensemble import Ensemble
+from jumpkit._results.events import Events, JumpNames
+from jumpkit._results.solution import Solution
 
 _OPTIONS = ("solver", "rtol", "atol", "stops", "max_step")
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jumpkit.native._struct import Floats, Ints
+from jumpkit._native.struct import Floats, Ints
 
 _INNER = np.array([-math.sqrt(2 / 3), -math.sqrt(1 / 5), 0, math.sqrt(1 / 5), math.sqrt(2 / 3)])
 # The ends are moved in a hair, since the rate jumps at an event and only one side belongs here.

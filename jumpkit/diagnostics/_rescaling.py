@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from jumpkit._errors import ModelError
-from jumpkit._plan import whole_number
+from jumpkit._base.errors import ModelError
+from jumpkit._driver.plan import whole_number
+from jumpkit._io.plots import axes, plain
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.struct import Floats, Ints
+from jumpkit._results.events import JumpNames, jump_indices
 from jumpkit.diagnostics._influence import spans
 from jumpkit.diagnostics._measures import rates_along
 from jumpkit.diagnostics._observation import observations
-from jumpkit.model._problem import JumpProblem
-from jumpkit.native._struct import Floats, Ints
-from jumpkit.results._events import JumpNames, jump_indices
-from jumpkit.results._plots import axes, plain
 
 _FEWEST_PAIRS = 20  # For the law of a rank correlation to be near enough Student's.
 _MOST_SERIES, _MOST_POINTS = 10, 200

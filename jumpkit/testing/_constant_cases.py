@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jumpkit._errors import CountError, ExplosionError, JumpkitWarning, ModelError, RateError
-from jumpkit.model._callbacks import At, StopWhen, When
-from jumpkit.model._jumps import Jump, JumpFamily
-from jumpkit.model._jumps import MassActionJump as Reaction
-from jumpkit.model._problem import JumpProblem
+from jumpkit._base.errors import CountError, ExplosionError, JumpkitWarning, ModelError, RateError
+from jumpkit._model.callbacks import At, StopWhen, When
+from jumpkit._model.jumps import Jump, JumpFamily
+from jumpkit._model.jumps import MassActionJump as Reaction
+from jumpkit._model.problem import JumpProblem
 from jumpkit.testing._statistics import assert_law, assert_mean, master_equation, require
 from jumpkit.testing._suite import Trial, case
 

@@ -5,12 +5,12 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jumpkit._ensemble import ensemble
-from jumpkit._registry import aggregators
-from jumpkit._solve import solve
-from jumpkit.model._problem import JumpProblem
-from jumpkit.results._ensemble import Ensemble
-from jumpkit.results._solution import Solution
+from jumpkit._driver.ensembles.ensemble import ensemble
+from jumpkit._driver.registry import aggregators
+from jumpkit._driver.solve import solve
+from jumpkit._model.problem import JumpProblem
+from jumpkit._results.ensemble import Ensemble
+from jumpkit._results.solution import Solution
 from jumpkit.testing._statistics import require
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jumpkit._errors import BoundError, IntegrationError, RateError
-from jumpkit.model._callbacks import StopWhen, When
-from jumpkit.model._jumps import Jump
-from jumpkit.model._problem import JumpProblem
+from jumpkit._base.errors import BoundError, IntegrationError, RateError
+from jumpkit._model.callbacks import StopWhen, When
+from jumpkit._model.jumps import Jump
+from jumpkit._model.problem import JumpProblem
 from jumpkit.testing._constant_cases import observing_changes_nothing
 from jumpkit.testing._statistics import assert_law, assert_mean, require
 from jumpkit.testing._suite import Trial, case

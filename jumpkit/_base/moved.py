@@ -1,0 +1,47 @@
+"""The modules that pickles of release 0.1 name, which have since moved."""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_PACKAGES = {
+    "jumpkit.model": "jumpkit._model",
+    "jumpkit.engine": "jumpkit._engine",
+    "jumpkit.results": "jumpkit._results",
+}
+_MODULES = {
+    "jumpkit._errors": "jumpkit._base.errors",
+    "jumpkit._compare": "jumpkit._driver.comparing.compare",
+    "jumpkit._comparison": "jumpkit._driver.comparing.comparison",
+    "jumpkit.engine._integrators": "jumpkit._ode.integrators",
+    "jumpkit.model._hawkes": "jumpkit._hawkes.process",
+    "jumpkit.model._hawkes_history": "jumpkit._hawkes.history",
+    "jumpkit.model._hawkes_input": "jumpkit._hawkes.input",
+    "jumpkit.model._hawkes_jumps": "jumpkit._hawkes.jumps",
+}
+
+
+def _successor(name: str) -> str | None:
+    package, _, module = name.rpartition(".")
+    if name not in _MODULES and package in _PACKAGES:
+        return f"{_PACKAGES[package]}.{module.removeprefix('_')}"
+    return _MODULES.get(name) or _PACKAGES.get(name)
+
+
+class _Forwarder(MetaPathFinder, Loader):
+    """Makes, when one is imported, an empty module that takes its names from its successor."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self, is_package=name in _PACKAGES) if _successor(name) else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        successor = import_module(_successor(module.__name__) or "")
+        vars(module)["__getattr__"] = lambda name: getattr(successor, name)
+
+
+def forward_old_names() -> None:
+    """Let the old names be imported."""
+    sys.meta_path.append(_Forwarder())

@@ -1,0 +1,245 @@
+"""Expression graphs to machine code.
+
+Bodies of one shape share one function and differ only in a row of data, so a thousand similar
+rates cost LLVM no more than one.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jumpkit._compiler.codegen.rank import entry_assembly, rank_assembly
+from jumpkit._compiler.expr.graph import OPERATIONS, Expr, constant, walk
+from jumpkit._compiler.expr.operations import literal
+from jumpkit._native import llvm
+from jumpkit._native.cache import compiled, ledger
+from jumpkit._native.frame import Frame, draw
+from jumpkit._native.primitives import call
+from jumpkit._native.struct import Floats, Indices, Ints, Struct, address_of, inline_kernel
+
+_QUICKLY_ABOVE = 12_000  # Instructions. LLVM's better code generator is slow on huge functions.
+_ALIKE_FROM = 8  # Outputs of one form, on average.
+_MOST_PACKED = 4000  # Nodes, past which packing takes LLVM too long.
+_CALLED = re.compile(r"call double @([\w.]+)\(([^)]*)\)")
+
+
+class Body(NamedTuple):
+    """What a routine returns, writes to `out` by position, and stores in the values by slot.
+
+    Everything is read before anything is written.
+    """
+
+    result: Expr = constant(0.0)
+    outputs: Sequence[tuple[Any, Expr]] = ()
+    stores: Sequence[tuple[Any, Expr]] = ()
+
+
+class Routines(Struct):
+    """A numbered set of compiled bodies. The address of one that is missing is 0."""
+
+    addresses: Ints
+    members: Indices
+
+    @inline_kernel
+    def run(self, number: int, values: Floats, t: float, out: Floats, frame: Frame) -> float:
+        """Run one body, and return its result."""
+        return call(self.addresses[number], values, t, self.members[number], out, frame)
+
+
+class _Group:
+    """The bodies that share a shape: whose they are, and what each has for the shape's operands."""
+
+    def __init__(self, shape: tuple[Any, ...]) -> None:
+        self.shape = shape
+        self.numbers: list[Any] = []
+        self.operands: list[list[Any]] = []
+
+    def columns(self) -> list[Any]:
+        if np.ndim(self.numbers[0]):  # One body with lanes.
+            return self.operands[0]
+        return [np.array(column) for column in zip(*self.operands, strict=True)]
+
+
+def emit(bodies: Iterable[tuple[Any, Body]], count: int) -> Routines:
+    """Compile `count` routines. A body with lanes comes with an array of routine numbers."""
+    groups: dict[Any, _Group] = {}
+    keep: list[Any] = []
+    for position, (number, body) in enumerate(bodies):
+        shape, operands = _dissect(body, keep)
+        group = groups.setdefault((shape, position) if np.ndim(number) else shape, _Group(shape))
+        group.numbers.append(number)
+        group.operands.append(operands)
+    routines = Routines(addresses=np.zeros(count, np.int64), members=np.zeros(count, np.int32))
+    if groups:
+        with ledger.entry():
+            text = "\n".join(
+                _Writer(g, keep).function(f"f{k}") for k, g in enumerate(groups.values())
+            )
+            effort = 0 if text.count("\n") > _QUICKLY_ABOVE * len(groups) ** 0.5 else 1
+            library = llvm.Library(llvm.assemble(_module(text), effort))
+        for k, group in enumerate(groups.values()):
+            numbers = np.ravel(group.numbers)
+            routines.addresses[numbers] = library.address(f"f{k}")
+            routines.members[numbers] = np.arange(len(numbers))
+        vars(routines)["_keep"] = (library, keep)
+    return routines
+
+
+def emit_one(body: Body) -> Routines:
+    """Compile one routine, whose number is 0."""
+    return emit([(0, body)], 1)
+
+
+def emit_packed(body: Body) -> Routines:
+    """The same, but where many outputs are alike, as for arrays, in vector registers."""
+    forms = {(x.op, *(arg.op for arg in x.args)) for _, x in body.outputs}
+    alike = len(body.outputs) >= _ALIKE_FROM * len(forms) > 0
+    if not alike or len(walk([body.result, *(x for _, x in body.outputs)])) > _MOST_PACKED:
+        return emit_one(body)
+    text, keep = assembly_of(body, "packed")
+    return link_optimised(text.replace(" internal", "", 1), "packed", keep, pack=True)
+
+
+def assembly_of(body: Body, name: str) -> tuple[str, list[Any]]:
+    """One body as an internal LLVM function, and the objects whose addresses it holds."""
+    keep: list[Any] = []
+    shape, operands = _dissect(body, keep)
+    group = _Group(shape)
+    group.numbers, group.operands = [0], [operands]
+    return _Writer(group, keep).function(name).replace("define", "define internal", 1), keep
+
+
+def link_optimised(text: str, name: str, keep: list[Any], pack: bool = False) -> Routines:
+    """Fully optimise and compile some assembly. Its function `name` becomes routine 0."""
+    with ledger.entry():
+        module = _module(text)
+        llvm.optimise(module, pack)
+        library = llvm.Library(llvm.assemble(module))
+    routines = Routines(addresses=np.array([library.address(name)]), members=np.zeros(1, np.int32))
+    vars(routines)["_keep"] = (library, keep)
+    return routines
+
+
+def _module(text: str) -> Any:
+    """Parse functions, after declaring the mathematical ones that they call."""
+    called = {name: passed for name, passed in _CALLED.findall(text) if "ptr" not in passed}
+    for name, passed in called.items():
+        parameters = ", ".join(["double"] * (passed.count(",") + 1))
+        text += f"\ndeclare double @{name}({parameters}) memory(none) nounwind willreturn"
+    return llvm.parse(text)
+
+
+def _dissect(body: Body, keep: list[Any]) -> tuple[tuple[Any, ...], list[Any]]:
+    """A body's shape, as a list of steps, and the operands that those steps take in turn."""
+    outputs = [(k, x) for k, x in body.outputs if not (x.op == "fetch" and x.payload == k)]
+    in_place = [x.args[0] for k, x in body.outputs if x.op == "fetch" and x.payload == k]
+    nodes = walk([*in_place, *(x for _, x in (*outputs, *body.stores)), body.result])
+    position = {node.key: k for k, node in enumerate(nodes)}
+    steps: list[Any] = []
+    operands: list[Any] = []
+    for node in nodes:
+        steps.append((node.op, *[position[arg.key] for arg in node.args]))
+        if node.op == "call":
+            keep.append(node.payload)
+            operands.append(node.payload.address)
+        elif node.op == "entry":
+            keep.append(table := np.array(node.payload))
+            operands.append(address_of(table))
+        elif node.payload is not None:
+            operands.append(node.payload[0] if node.op == "draw" else node.payload)
+    for op, writes in (("output", outputs), ("store", body.stores)):
+        steps += [(op, position[value.key]) for _, value in writes]
+        operands += [target for target, _ in writes]
+    return (*steps, ("return", position[body.result.key])), operands
+
+
+class _Writer:
+    """Writes the LLVM assembly of one group."""
+
+    def __init__(self, group: _Group, keep: list[Any]) -> None:
+        self._shape = group.shape
+        self._lines: list[str] = []
+        self._conditions: set[int] = set()
+        self._tabled: list[Any] = []
+        operands = [
+            self._operand(k, np.asarray(column)) for k, column in enumerate(group.columns())
+        ]
+        self._operands = iter(operands)
+        if self._tabled:
+            keep.append(
+                table := np.stack([column.view(np.int64) for column in self._tabled], axis=1)
+            )
+            base = f"ptr inttoptr (i64 {address_of(table)} to ptr)"
+            self._lines.insert(0, f"%row = getelementptr [{table.shape[1]} x i64], {base}, i64 %i")
+
+    def _operand(self, k: int, column: Any) -> str:
+        """An immediate if the members agree, `first + i` if they count up, or else a load."""
+        real = column.dtype.kind == "f"
+        column = np.ascontiguousarray(column, np.float64 if real else np.int64).reshape(-1)
+        bits = column.view(np.int64)
+        if len(bits) == 1 or (bits == bits[0]).all():
+            return literal(column[0]) if real else str(column[0])
+        if not real and (np.diff(column) == 1).all():
+            self._lines.append(f"%o{k} = add i64 %i, {column[0]}")
+        else:
+            self._lines.append(f"%o{k}.at = getelementptr i64, ptr %row, i64 {len(self._tabled)}")
+            self._lines.append(f"%o{k} = load {'double' if real else 'i64'}, ptr %o{k}.at")
+            self._tabled.append(column)
+        return f"%o{k}"
+
+    def function(self, name: str) -> str:
+        self._names: list[str] = []
+        for k, (op, *args) in enumerate(self._shape):
+            self._names.append(self._step(f"%v{k}", op, args))
+        head = (
+            f"define double @{name}(ptr %values, double %t, i64 %i, ptr %out, ptr %frame) nounwind"
+        )
+        return "\n".join([head + " {", *self._lines, "}"])
+
+    def _step(self, r: str, op: str, args: list[int]) -> str:
+        """Write one step, and return the name of its value."""
+        add, given = self._lines.append, [self._names[arg] for arg in args]
+        if op in OPERATIONS:
+            operation = OPERATIONS[op]
+            truths = {
+                f"b{n}": self._truth(a) for n, a in enumerate(args) if f"{{b{n}}}" in operation.llvm
+            }
+            add(operation.llvm.format(*given, r=f"{r}.b" if operation.boolean else r, **truths))
+            if operation.boolean:
+                add(f"{r} = select i1 {r}.b, double 1.0, double 0.0")
+                self._conditions.add(len(self._names))
+        elif op in ("const", "time"):
+            return "%t" if op == "time" else next(self._operands)
+        elif op == "return":
+            add(f"ret double {given[0]}")
+        elif op == "draw":
+            address = compiled(draw, Frame, int, float, float).address
+            passed = f"ptr %frame, i64 {next(self._operands)}, double {given[0]}, double {given[1]}"
+            add(f"{r} = call double inttoptr (i64 {address} to ptr)({passed})")
+        elif op == "rank":
+            add(rank_assembly(r, *given))
+        elif op == "entry":
+            add(entry_assembly(r, given[0], next(self._operands)))
+        elif op == "call":
+            add(f"{r}.f = inttoptr i64 {next(self._operands)} to ptr")
+            add(f"{r}.i = fptosi double {given[1]} to i64")
+            passed = f"ptr %values, double {given[0]}, i64 {r}.i, ptr %out, ptr %frame"
+            add(f"{r} = call double {r}.f({passed})")
+        else:
+            base = "%values" if op in ("load", "store") else "%out"
+            add(f"{r}.at = getelementptr inbounds double, ptr {base}, i64 {next(self._operands)}")
+            writes = op in ("store", "output")
+            add(
+                f"store double {given[0]}, ptr {r}.at"
+                if writes
+                else f"{r} = load double, ptr {r}.at"
+            )
+        return r
+
+    def _truth(self, step: int) -> str:
+        if step not in self._conditions:
+            self._lines.append(f"%v{step}.b = fcmp une double {self._names[step]}, 0.0")
+            self._conditions.add(step)
+        return f"%v{step}.b"

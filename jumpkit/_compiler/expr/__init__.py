@@ -1,0 +1,1 @@
+"""Expression graphs: their operations, intervals and derivatives."""

@@ -1,0 +1,304 @@
+"""Expression graphs. An `Expr` is both a node and the symbolic number that user code computes on.
+
+Equal expressions are the same object, so common subexpressions are shared as they are built. A
+constant or a slot may be an array with one entry, or lane, for each member of a family.
+"""
+
+import itertools
+import weakref
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+
+
+class Untraceable(BaseException):
+    """A function did something that a graph cannot express. No `except Exception` can hide it."""
+
+
+@dataclass(frozen=True)
+class Operation:
+    """One row of the table of operations.
+
+    Attributes:
+        evaluate: Takes NumPy or `jax.numpy`, then the arguments.
+        llvm: Instructions that define `{r}` from `{0}`, `{1}`, ..., or from their truth values
+            `{b0}`, `{b1}`, ... A boolean operation defines an `i1`.
+        interval: From the intervals of the arguments, an interval that holds the result.
+        partials: From the result and the arguments, the derivative by each argument.
+        domain: The arguments for which a function of one argument is defined.
+    """
+
+    evaluate: Callable[..., Any]
+    llvm: str
+    interval: Callable[..., Any]
+    partials: Callable[..., tuple[Any, ...]] | None = None
+    domain: tuple[float, float] | None = None
+    boolean: bool = False
+
+
+OPERATIONS: dict[str, Operation] = {}
+_interned: "weakref.WeakValueDictionary[Any, Expr]" = weakref.WeakValueDictionary()
+_keys = itertools.count()
+
+
+def _binary(name: str, swap: bool = False) -> Callable[["Expr", Any], "Expr"]:
+    def method(self: "Expr", other: Any) -> Any:
+        if not isinstance(other, Expr | Real | np.bool_):
+            return NotImplemented
+        left, right = (other, self) if swap else (self, other)
+        return BINARY[name](left, right) if name in BINARY else apply(name, left, right)
+
+    return method
+
+
+class Expr:
+    """A node: an operation on `args`, or a leaf with a `payload`.
+
+    The leaves are `const`, `time`, `load` (a slot of the values) and `argument` (an element of
+    `out`). `draw` is a random number. `call` runs a function that could not be traced, and `fetch`
+    reads what that call wrote to `out`. `_tables` adds two nodes for plugins.
+    """
+
+    __slots__ = ("__weakref__", "args", "boolean", "key", "op", "payload")
+    op: str
+    args: tuple["Expr", ...]
+    payload: Any
+    boolean: bool
+    key: int
+
+    decide: ClassVar[Callable[["Expr"], bool] | None] = None
+    """Set by the tracer, to choose which way an `if` goes."""
+    budget: ClassVar[float] = np.inf
+    """How many more operations the function being traced may perform."""
+
+    __hash__ = None  # type: ignore[assignment]  # So that `table.get(x)` fails and does not miss.
+    __add__, __radd__ = _binary("add"), _binary("add", True)
+    __sub__, __rsub__ = _binary("subtract"), _binary("subtract", True)
+    __mul__, __rmul__ = _binary("multiply"), _binary("multiply", True)
+    __truediv__, __rtruediv__ = _binary("divide"), _binary("divide", True)
+    __floordiv__, __rfloordiv__ = _binary("floor_divide"), _binary("floor_divide", True)
+    __mod__, __rmod__ = _binary("remainder"), _binary("remainder", True)
+    __pow__, __rpow__ = _binary("power"), _binary("power", True)
+    __and__, __rand__ = _binary("bitwise_and"), _binary("bitwise_and", True)
+    __or__, __ror__ = _binary("bitwise_or"), _binary("bitwise_or", True)
+    __lt__, __gt__ = _binary("less"), _binary("less", True)
+    __le__, __ge__ = _binary("less_equal"), _binary("less_equal", True)
+    __eq__, __ne__ = _binary("equal"), _binary("not_equal")  # type: ignore[assignment]
+
+    def __neg__(self) -> "Expr":
+        return apply("negative", self)
+
+    def __pos__(self) -> "Expr":
+        return self
+
+    def __abs__(self) -> "Expr":
+        return apply("absolute", self)
+
+    def __invert__(self) -> "Expr":
+        return apply("logical_not", *_booleans(self))
+
+    def __round__(self, digits: int = 0) -> "Expr":
+        return _concrete_only("round to digits") if digits else apply("rint", self)
+
+    def __bool__(self) -> bool:
+        if self.op == "const" and np.all(self.payload) == np.any(self.payload):
+            return bool(np.all(self.payload))
+        if Expr.decide is None:
+            raise TypeError("an expression has no truth value outside a trace")
+        return Expr.decide(truth(self))
+
+    def __float__(self) -> float:
+        return float(self.payload) if self.is_number else _concrete_only("this function")
+
+    def __int__(self) -> int:
+        return int(float(self))
+
+    def __index__(self) -> int:
+        return int(self.payload) if self.is_number else _concrete_only("an index or a range")
+
+    def __format__(self, specification: str) -> str:
+        return format(float(self), specification)
+
+    def __str__(self) -> str:
+        return format(self)
+
+    def __array_ufunc__(self, *arguments: Any, **keywords: Any) -> Any:
+        from jumpkit._compiler.frontend.arrays import run_ufunc
+
+        return run_ufunc(*arguments, **keywords)
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
+        from jumpkit._compiler.frontend.arrays import run_function
+
+        return run_function(function, arguments, keywords)
+
+    @property
+    def is_number(self) -> bool:
+        """Whether this is a constant that is the same for every member."""
+        return self.op == "const" and not isinstance(self.payload, np.ndarray)
+
+
+def _concrete_only(use: str) -> NoReturn:
+    raise Untraceable(f"{use} needs a concrete number")
+
+
+def identity(payload: Any) -> Any:
+    """A hashable stand-in for a slot or a constant, with or without lanes."""
+    return payload.tobytes() if isinstance(payload, np.ndarray) else payload
+
+
+def node(op: str, args: tuple[Expr, ...] = (), payload: Any = None, boolean: bool = False) -> Expr:
+    """The one node with these parts."""
+    tag = payload.hex() if isinstance(payload, float) else identity(payload)
+    signature = (op, tag, boolean, *[arg.key for arg in args])
+    found = _interned.get(signature)
+    if found is None:
+        found = _interned[signature] = Expr()
+        found.op, found.args, found.payload, found.boolean = op, args, payload, boolean
+        found.key = next(_keys)
+    return found
+
+
+TIME = node("time")
+
+
+def constant(value: Any) -> Expr:
+    """A number, or an array of one number per member, as an expression."""
+    if isinstance(value, Expr):
+        return value
+    if type(value) in (float, int):
+        return node("const", payload=float(value))
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"expected a number, not {value!r}")
+    payload = array.astype(float) if array.ndim else float(array)
+    return node("const", payload=payload, boolean=array.dtype.kind == "b")
+
+
+def load(slot: Any) -> Expr:
+    """The value in a slot."""
+    return node("load", payload=np.asarray(slot, np.int64) if np.ndim(slot) else int(slot))
+
+
+def argument(position: Any) -> Expr:
+    """What the caller has put in `out[position]`."""
+    return node("argument", payload=position)
+
+
+def apply(name: str, *operands: Any) -> Expr:
+    """An operation from the table, by its NumPy name."""
+    Expr.budget -= 1
+    if Expr.budget < 0:
+        raise Untraceable("it is too long to unroll")
+    args, operation = tuple(map(constant, operands)), OPERATIONS[name]
+    boolean = operation.boolean
+    if name == "where":
+        if args[0].is_number or args[1] is args[2]:
+            return args[2] if args[0].is_number and not args[0].payload else args[1]
+        boolean = args[1].boolean and args[2].boolean
+    if all(arg.op == "const" for arg in args):
+        with np.errstate(all="ignore"):
+            value = operation.evaluate(np, *(arg.payload for arg in args))
+        return constant(np.asarray(value, bool if boolean else float))
+    if (
+        name == "multiply"
+        and args[1].is_number
+        and abs(args[1].payload) == 1
+        and not args[0].boolean
+    ):
+        return args[0] if args[1].payload > 0 else node("negative", args[:1])
+    if name == "multiply" and args[0] is args[1]:
+        return node("square", args[:1])
+    return node(name, args, boolean=boolean)
+
+
+def truth(value: Any) -> Expr:
+    """Whether `value` is not zero."""
+    expression = constant(value)
+    return expression if expression.boolean else apply("not_equal", expression, 0.0)
+
+
+def where(condition: Any, if_true: Any, if_false: Any) -> Expr:
+    """One of two values. Both are computed."""
+    return apply("where", truth(condition), if_true, if_false)
+
+
+def _booleans(*operands: Any) -> list[Expr]:
+    expressions = list(map(constant, operands))
+    if not all(each.boolean for each in expressions):
+        raise Untraceable("it uses a bitwise operator on a number")
+    return expressions
+
+
+def _power(base: Any, exponent: Any) -> Expr:
+    """Small whole powers become products, which are faster and have tighter bounds."""
+    base, exponent = constant(base), constant(exponent)
+    n = exponent.payload if exponent.is_number else np.nan
+    if n == 0.5:
+        return apply("sqrt", base)
+    if not (abs(n) <= 16 and n == int(n)):
+        return apply("power", base, exponent)
+    if n < 0:
+        return 1.0 / _power(base, -n)
+    if n < 2:
+        return base if n else constant(1.0)
+    even = apply("square", _power(base, n // 2))
+    return even * base if n % 2 else even
+
+
+BINARY: dict[str, Callable[[Any, Any], Expr]] = {
+    "power": _power,
+    "bitwise_and": lambda a, b: apply("logical_and", *_booleans(a, b)),
+    "bitwise_or": lambda a, b: apply("logical_or", *_booleans(a, b)),
+}
+
+
+def walk(roots: Iterable[Expr]) -> list[Expr]:
+    """Every node that `roots` reach, once, each after its arguments."""
+    order: list[Expr] = []
+    done: set[int] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        current, ready = stack.pop()
+        if current.key in done:
+            continue
+        if ready or not current.args:
+            done.add(current.key)
+            order.append(current)
+        else:
+            stack.append((current, True))
+            stack += [(arg, False) for arg in reversed(current.args)]
+    return order
+
+
+def rebuild(old: Expr, args: Iterable[Expr]) -> Expr:
+    """A node like `old`, on other arguments."""
+    new = tuple(args)
+    if all(a is b for a, b in zip(new, old.args, strict=True)):
+        return old
+    return (
+        apply(old.op, *new) if old.op in OPERATIONS else node(old.op, new, old.payload, old.boolean)
+    )
+
+
+def rewrite(roots: Iterable[Expr], change: Callable[[Expr], Expr]) -> list[Expr]:
+    """`roots`, with `change` applied to every node from the leaves up."""
+    roots = list(roots)
+    new: dict[int, Expr] = {}
+    for old in walk(roots):
+        new[old.key] = change(rebuild(old, (new[arg.key] for arg in old.args)))
+    return [new[root.key] for root in roots]
+
+
+def for_member(expression: Expr, member: int) -> Expr:
+    """A family's expression, for one of its members."""
+
+    def pick(leaf: Expr) -> Expr:
+        if not isinstance(leaf.payload, np.ndarray):
+            return leaf
+        return node(leaf.op, payload=leaf.payload[member].item(), boolean=leaf.boolean)
+
+    return rewrite([expression], pick)[0]

@@ -1,0 +1,204 @@
+"""The second way: compile a function that loops over data with Numba."""
+
+import math
+import warnings
+from collections.abc import Callable
+from numbers import Real
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from jumpkit._compiler.frontend.numba_views import Entry, viewer
+from jumpkit._compiler.frontend.source import Role, Source
+from jumpkit._model.layout import Layout
+from jumpkit._model.rebinding import Rebinder, Usage
+from jumpkit._native.build import c_function
+from jumpkit._native.frame import Frame
+from jumpkit._native.primitives import as_numpy
+from jumpkit._native.struct import Ints, Struct, inline_kernel
+from jumpkit._native.types import numba_type
+
+_POINTER = types.CPointer(types.float64)
+_jit = numba.njit(
+    error_model="numpy", boundscheck=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+
+class Ragged(Struct):
+    """A closed-over list of lists of indices, such as each node's neighbours."""
+
+    starts: Ints
+    items: Ints
+
+    @inline_kernel
+    def __getitem__(self, row: int) -> Any:
+        rows = len(self.starts) - 1
+        if not -rows <= row < rows:
+            raise IndexError("list index out of range")
+        row = row + rows if row < 0 else row
+        return as_numpy(self.items[self.starts[row] : self.starts[row + 1]])
+
+    @inline_kernel
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+
+class _ForNumba(Rebinder):
+    """Makes the copy of a function that Numba compiles: helpers jitted, lists as arrays."""
+
+    def finish(self, function: FunctionType, usage: Usage) -> Any:
+        if usage.catches:
+            raise TypeError("compiled arithmetic raises nothing to catch")
+        return _jit(function)
+
+    def other(self, value: Any) -> Any:
+        if not isinstance(value, list | dict):
+            return value
+        rows: Any = [value.get(k) for k in range(len(value))] if isinstance(value, dict) else value
+        if all(isinstance(each, Real) for each in rows) and isinstance(value, list):
+            return (
+                np.array(rows) if len(rows) > 16 or len(set(map(type, rows))) > 1 else tuple(rows)
+            )
+        if all(isinstance(row, list | tuple | np.ndarray) for row in rows):
+            items = np.array([item for row in rows for item in row])
+            if items.ndim == 1 and (items.dtype.kind == "i" or items.size == 0):
+                numba_type(Ragged)
+                return Ragged(starts=np.cumsum([0, *map(len, rows)]), items=items)
+            if isinstance(value, list):
+                return np.array(rows)
+        return value
+
+
+def _entries(source: Source, layout: Layout, integers: dict[str, int]) -> dict[str, Entry]:
+    entries = {}
+    for name, field in layout.fields.items():
+        try:
+            source.may_write(field.start)
+            entries[name] = (field.start, field.shape, False, True)
+        except ValueError:
+            entries[name] = (integers.get(name, field.start), field.shape, name in integers, False)
+    return entries
+
+
+def _invoker(source: Source, f: Any) -> Any:
+    """`f`, under one signature. `x` is the frame."""
+    plain: dict[tuple[str, ...], Callable[..., Any]] = {
+        (): lambda i, u, p, t, x: f(u, p, t),
+        ("draws",): lambda i, u, p, t, x: f(u, p, t, x.rng),
+        ("rng",): lambda i, u, p, t, x: f(u, p, t, rng=x.rng),
+        ("history",): lambda i, u, p, t, x: f(u, p, t, history=x.history),
+        ("draws", "history"): lambda i, u, p, t, x: f(u, p, t, x.rng, history=x.history),
+        ("rng", "history"): lambda i, u, p, t, x: f(u, p, t, rng=x.rng, history=x.history),
+    }
+    indexed: dict[tuple[str, ...], Callable[..., Any]] = {
+        (): lambda i, u, p, t, x: f(i, u, p, t),
+        ("draws",): lambda i, u, p, t, x: f(i, u, p, t, x.rng),
+        ("rng",): lambda i, u, p, t, x: f(i, u, p, t, rng=x.rng),
+        ("history",): lambda i, u, p, t, x: f(i, u, p, t, history=x.history),
+        ("draws", "history"): lambda i, u, p, t, x: f(i, u, p, t, x.rng, history=x.history),
+        ("rng", "history"): lambda i, u, p, t, x: f(i, u, p, t, rng=x.rng, history=x.history),
+    }
+    return _jit((plain if source.members is None else indexed)[source.extras])
+
+
+def _store(value: Any, out: Any, start: int, size: int) -> Any:
+    """Write a number, or an array or tuple of `size` numbers, to `out`."""
+
+
+@overload(_store, strict=False)
+def _store_compiled(value: Any, out: Any, start: Any, size: Any) -> Any:
+    def number(value: Any, out: Any, start: int, size: int) -> None:
+        for k in range(size):
+            out[start + k] = value
+
+    def several(value: Any, out: Any, start: int, size: int) -> None:
+        items = np.asarray(value).ravel()
+        if len(items) != size:
+            raise ValueError("wrong shape")
+        for k in range(size):
+            out[start + k] = items[k]
+
+    return number if isinstance(value, types.Number | types.Boolean) else several
+
+
+def _as_number(value: Any) -> float:
+    """A result as a float; NaN for None."""
+    raise NotImplementedError
+
+
+@overload(_as_number, strict=False)
+def _as_number_compiled(value: Any) -> Any:
+    if isinstance(value, types.NoneType):
+        return lambda value: math.nan
+    if isinstance(value, types.Optional):
+        return lambda value: math.nan if value is None else value + 0.0
+    return (lambda value: value + 0.0) if isinstance(value, types.Number | types.Boolean) else None
+
+
+def _collector(source: Source, places: dict[int, int]) -> Any:
+    """A compiled function that puts what `source` returned where it belongs."""
+    state, start, size = source.problem._state, min(places.values(), default=0), len(places)
+    if source.role not in (Role.FLOW, Role.OBSERVABLE):
+        return _jit(lambda returned, out: _as_number(returned))
+    if source.role is Role.OBSERVABLE or state.sequence:
+        if source.role is Role.FLOW and size != state.stop:
+            raise TypeError("a flow by index is not compiled")
+        return _jit(lambda returned, out: _as_number(_store(returned, out, start, size)))
+    names = list(dict.fromkeys(map(state.name_at, places)))
+    count = len(names)
+
+    def check(returned: Any, out: Any) -> float:
+        if len(returned) != count:
+            raise ValueError("wrong names")
+        return 0.0
+
+    def extended(rest: Any, name: str, start: int, size: int) -> Any:
+        def collect(returned: Any, out: Any) -> Any:
+            _store(returned[name], out, start, size)
+            return rest(returned, out)
+
+        return _jit(collect)
+
+    collector = _jit(check)
+    for name in names:
+        field = state.fields[name]
+        collector = extended(collector, name, places[field.start], field.stop - field.start)
+    return collector
+
+
+class NumbaRoutine:
+    """A C function compiled from `source`, like a `PythonRoutine`.
+
+    `integers` gives, for the parameters to be read as integers, the slots of their int64 copies.
+    """
+
+    def __init__(
+        self, source: Source, number: int, places: dict[int, int], integers: dict[str, int]
+    ) -> None:
+        problem, self._data = source.problem, _ForNumba()
+        state = viewer(_entries(source, problem._state, {}), problem._state.sequence)
+        parameters = viewer(
+            _entries(source, problem._parameters, integers), problem._parameters.sequence
+        )
+        invoke: Callable[..., Any] = _invoker(source, self._data.root(source.function))
+        collect = _collector(source, places)
+
+        def routine(values: Any, t: float, i: int, out: Any, frame: Any) -> Any:
+            try:
+                result = collect(invoke(i, state(values), parameters(values), t, frame), out)
+                if not frame.rng.misused:
+                    return result
+            except Exception:
+                pass
+            frame.raised, frame.raised_in = number, i
+            return math.nan
+
+        signature = types.float64(_POINTER, types.float64, types.int64, _POINTER, numba_type(Frame))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self._compiled = c_function(routine, signature)
+        self.address = self._compiled.address

@@ -1,0 +1,121 @@
+"""`u` and `p` as Numba sees them: named fields over the flat vector of values."""
+
+import operator
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.core.errors import TypingError
+from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, models, overload, register_model
+
+from jumpkit._native.lowering import borrowed_array
+from jumpkit._native.types import I64
+
+Entry = tuple[int, tuple[int, ...], bool, bool]
+"""A field's slot and shape, whether that slot holds int64s, and whether it may be written."""
+
+
+class ViewType(types.Type):
+    """A pointer to the values, with names."""
+
+    def __init__(self, entries: dict[str, Entry]) -> None:
+        self.entries = entries
+        super().__init__(f"View{hash(tuple(entries.items())):x}")
+
+    @property
+    def key(self) -> Any:
+        return tuple(self.entries.items())
+
+    def field(self, name: str) -> Any:
+        _, shape, integer, writable = self.entries[name]
+        item = types.int64 if integer else types.float64
+        return types.Array(item, len(shape), "C", readonly=not writable) if shape else item
+
+
+register_model(ViewType)(models.OpaqueModel)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = ViewType
+
+    def generic_resolve(self, view: ViewType, name: str) -> Any:
+        return view.field(name) if name in view.entries else None
+
+
+def _pointer(context: Any, builder: Any, view: ViewType, base: Any, name: str) -> Any:
+    slot, _, integer, _ = view.entries[name]
+    item = context.get_data_type(types.int64 if integer else types.float64)
+    return builder.gep(builder.bitcast(base, item.as_pointer()), [I64(slot)])
+
+
+@lower_getattr_generic(ViewType)
+def _get(context: Any, builder: Any, view: ViewType, base: Any, name: str) -> Any:
+    pointer, shape = _pointer(context, builder, view, base, name), view.entries[name][1]
+    if not shape:
+        return builder.load(pointer)
+    return borrowed_array(context, builder, view.field(name), pointer, list(map(I64, shape)))
+
+
+def _fill(array: Any, value: Any) -> None:
+    array[...] = value
+
+
+@lower_setattr_generic(ViewType)
+def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    (view, given), (base, value) = signature.args, arguments
+    _, shape, _, writable = view.entries[name]
+    if not writable:
+        raise TypingError(f"{name!r} is read-only here")
+    if shape:
+        array = _get(context, builder, view, base, name)
+        context.compile_internal(
+            builder, _fill, types.none(view.field(name), given), (array, value)
+        )
+    else:
+        value = context.cast(builder, value, given, types.float64)
+        builder.store(value, _pointer(context, builder, view, base, name))
+
+
+@intrinsic(prefer_literal=True)
+def _set_named(typer: Any, view: Any, name: Any, value: Any) -> Any:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _set(context, builder, types.none(view, value), arguments[::2], name.literal_value)
+        return context.get_dummy_value()
+
+    return types.none(view, name, value), write
+
+
+def _names_field(view: Any, name: Any) -> bool:
+    return isinstance(view, ViewType) and getattr(name, "literal_value", None) in view.entries
+
+
+@overload(operator.getitem, prefer_literal=True, strict=False)
+def _getitem(view: Any, name: Any) -> Any:
+    return (lambda view, name: getattr(view, name)) if _names_field(view, name) else None
+
+
+@overload(operator.setitem, prefer_literal=True, strict=False)
+def _setitem(view: Any, name: Any, value: Any) -> Any:
+    return (
+        (lambda view, name, value: _set_named(view, name, value))
+        if _names_field(view, name)
+        else None
+    )
+
+
+def viewer(entries: dict[str, Entry], sequence: str | None) -> Any:
+    """A compiled function from the pointer to the values to `u` or `p`."""
+    view = ViewType(entries)
+
+    @intrinsic
+    def make(typer: Any, values: Any) -> Any:
+        def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            base = builder.bitcast(arguments[0], cgutils.voidptr_t)
+            return _get(context, builder, view, base, sequence) if sequence else base
+
+        return (view.field(sequence) if sequence else view)(values), write
+
+    return make

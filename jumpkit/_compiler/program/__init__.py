@@ -1,0 +1,1 @@
+"""A whole problem, compiled: its rates, effects, bounds and dependencies."""

@@ -1,0 +1,63 @@
+"""Routines that bound a rate or a condition over a box of times and states."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jumpkit._compiler.codegen.emit import Body, Routines, emit
+from jumpkit._compiler.expr.calculus import UNKNOWN, enclose
+from jumpkit._compiler.expr.graph import TIME, Expr, argument, where
+from jumpkit._compiler.expr.interval_rules import Interval
+from jumpkit._compiler.program.effects import Pairs
+from jumpkit._native.containers import Rows
+from jumpkit._native.struct import Flags, Struct
+
+LOW, WINDOW, UNTIL, RANGES = 0, 1, 2, 4
+"""Places in a box. A routine returns its upper bound and writes `LOW`, and the user's `WINDOW`.
+
+It reads the time from `t` to `box[UNTIL]`, and slot `s` from `box[RANGES + 2 s]` to the next place.
+"""
+
+
+class Enclosures(Struct):
+    """For each of some expressions: a routine that bounds it, and the ranges that it reads.
+
+    A lower bound is negative if the expression may be undefined somewhere in the box.
+    """
+
+    routines: Routines
+    watched: Rows
+
+
+def enclosures(graphs: Iterable[tuple[Any, Expr | Body]], count: int, moving: Flags) -> Enclosures:
+    """Bound each graph as the time and the `moving` slots range; a `Body` is kept as it is."""
+    watched = Pairs(2)
+
+    def body(numbers: Any, graph: Expr | Body) -> Body:
+        if isinstance(graph, Body):
+            return graph
+
+        def leaf_range(leaf: Expr) -> Interval | None:
+            if leaf is TIME:
+                return Interval(TIME, argument(UNTIL))
+            if leaf.op == "call":
+                return UNKNOWN
+            if (
+                leaf.op != "load"
+                or np.min(leaf.payload) >= len(moving)
+                or not moving[leaf.payload].any()
+            ):
+                return None
+            watched.add(numbers, leaf.payload)
+            return Interval(
+                argument(RANGES + 2 * leaf.payload), argument(RANGES + 2 * leaf.payload + 1)
+            )
+
+        bounds, doubt = enclose(graph, leaf_range)
+        return Body(
+            bounds.high, [(LOW, bounds.low if graph.boolean else where(doubt, -1.0, bounds.low))]
+        )
+
+    routines = emit([(numbers, body(numbers, graph)) for numbers, graph in graphs], count)
+    return Enclosures(routines=routines, watched=watched.rows(count))

@@ -1,0 +1,265 @@
+"""`Program`: everything that the compiler learns from a problem's structure and builds from it."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jumpkit._base.errors import ModelError
+from jumpkit._compiler.codegen.emit import Body, Routines, emit, emit_one
+from jumpkit._compiler.expr.graph import Expr, walk
+from jumpkit._compiler.frontend.source import Role, Source
+from jumpkit._compiler.frontend.storage import Storage
+from jumpkit._compiler.frontend.translate import Translator
+from jumpkit._compiler.program.bounds import LOW, WINDOW, Enclosures, enclosures
+from jumpkit._compiler.program.callbacks import Actions
+from jumpkit._compiler.program.conditions import Conditions, edges_in_time
+from jumpkit._compiler.program.dependencies import dependencies
+from jumpkit._compiler.program.effects import COUNT, FREE, WHOLE
+from jumpkit._compiler.program.rates import Rates
+from jumpkit._model.jumps import MassActionJump
+from jumpkit._model.layout import Field
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.cache import ledger
+from jumpkit._native.containers import Rows
+from jumpkit._native.struct import Floats, Ints
+
+_T = TypeVar("_T")
+
+
+class System(NamedTuple):
+    """Differential equations: `values[slots[k]]` has the derivative `drift[k]`, and Ito `noise[k]`.
+
+    If `clock` is a position, the independent variable is not the time, and that component is the
+    time elapsed since `values[origin]`. The equations must then hold it at `values[origin + 1]`.
+    """
+
+    slots: Ints
+    drift: list[Expr]
+    noise: list[Expr] | None = None
+    clock: int = -1
+    origin: int = -1
+
+    @property
+    def traced(self) -> bool:
+        """Whether it has a Jacobian and a JAX form."""
+        return not any(node.op == "call" for node in walk([*self.drift, *(self.noise or ())]))
+
+
+class Program:
+    """A compiled problem. It holds no parameter values, so `replace` shares it.
+
+    Attributes:
+        n_jumps, n_variables: The variables are the first slots of a run's values.
+        fields, parameters: Where each variable or observable, and each parameter, lies.
+        storage: Hands out further slots.
+        system: The flow. `continuous` marks its variables.
+        rates: Per jump: `varying`, `reads`, `opaque`, `user_bounded`, and `expression(j)`.
+        effects: The increments and routines of the affects.
+        writes: The variables that each jump may change, at once or after its delay.
+        dependencies: The jumps that each jump disturbs; see its `degrees()`.
+    """
+
+    def __init__(self, problem: JumpProblem) -> None:
+        self.problem = problem
+        self.n_jumps, self.n_variables = problem.n_jumps, problem._state.stop
+        self.storage = Storage(problem)
+        self.translator = Translator(self.storage)
+        self._built: dict[Hashable, Any] = {}
+        self.system = self._system()
+        self.continuous = np.zeros(self.n_variables, bool)
+        self.continuous[self.system.slots] = True
+        self.actions = Actions(problem, self.translator, self.continuous)
+        self.rates = Rates(problem, self.translator, self.continuous)
+        self.actions.add_jumps()
+        self.triggers = self.actions.triggers()
+        self.effects = self.actions.builder.build(
+            self.actions.count, *self._counts(), self.storage.scrap
+        )
+        self.fields = dict(problem._state.fields)
+        self.parameters = dict(problem._parameters.fields)
+        self.observe = self._observables()
+        self._link()
+
+    def once(self, key: Hashable, build: Callable[[], _T]) -> _T:
+        """Build something from this program the first time, and keep it under `key`."""
+        if key not in self._built:
+            with ledger.entry():
+                if key not in self._built:
+                    self._built[key] = build()
+        return self._built[key]  # type: ignore[no-any-return]
+
+    @cached_property
+    def constant_rates(self) -> bool:
+        """Whether every rate stays the same between events."""
+        return not self.rates.varying.any()
+
+    @cached_property
+    def unbounded(self) -> list[int]:
+        """The jumps whose rates vary, cannot be analysed, and have no `upper`."""
+        calls = [
+            p.numbers for p in self.rates.pieces if any(n.op == "call" for n in walk([p.rate]))
+        ]
+        untraced = np.zeros(self.n_jumps, bool)
+        untraced[np.hstack([np.empty(0, int), *calls])] = True
+        return np.flatnonzero(untraced & self.rates.varying & ~self.rates.user_bounded).tolist()
+
+    @cached_property
+    def mean_degree(self) -> float:
+        """How many rates a jump disturbs, on average."""
+        return float(self.dependencies.degrees().sum()) / max(self.n_jumps, 1)
+
+    @cached_property
+    def uses_history(self) -> bool:
+        return any("history" in source.extras for source in self.translator.untraced)
+
+    @cached_property
+    def calls_python(self) -> bool:
+        return any(each.way == "Python" for each in self.translator.translations)
+
+    def rate_routines(self) -> Routines:
+        """The rates that are not in the mass-action table."""
+        pieces = self.rates.pieces
+        return self.once(
+            "rates", lambda: emit([(p.numbers, Body(p.rate)) for p in pieces], self.n_jumps)
+        )
+
+    def time_bounds(self) -> Enclosures:
+        """Bounds over a window of time, for the rates that vary or have the user's bounds."""
+
+        def graphs() -> Any:
+            rates = self.rates
+            for numbers, rate, bounds in rates.pieces:
+                if bounds:
+                    yield numbers, Body(bounds[0], [(LOW, bounds[1]), (WINDOW, bounds[2])])
+                elif np.any(rates.varying[numbers]):
+                    yield numbers, rate
+            for jump in np.flatnonzero(rates.varying & (rates.terms[:, 0] >= 0)).tolist():
+                yield jump, rates.expression(jump)
+
+        return self.once("bounds", lambda: enclosures(graphs(), self.n_jumps, self.continuous))
+
+    def edges(self, with_rates: bool) -> Conditions:
+        """Where the flow, and the rates if they are integrated too, switch in time."""
+
+        def build() -> Conditions:
+            varying = np.flatnonzero(self.rates.varying).tolist() if with_rates else []
+            equations = [*self.system.drift, *map(self.rates.expression, varying)]
+            return edges_in_time(equations, self.continuous)
+
+        return self.once(("edges", with_rates), build)
+
+    def state_bounds(self) -> Enclosures:
+        """Bounds over a box of states, for the rates that are not in the mass-action table."""
+        graphs = ((piece.numbers, piece.rate) for piece in self.rates.pieces)
+        every = np.ones(self.n_variables, bool)
+        return self.once("brackets", lambda: enclosures(graphs, self.n_jumps, every))
+
+    def initial_values(self, problem: JumpProblem) -> Floats:
+        """The values with which a run of `problem` starts. Counts are checked and made whole."""
+        values = self.storage.initial_values(problem)
+        state, kinds = values[: self.n_variables], self.effects.kinds
+        whole = np.rint(state)
+        if (state == whole).all() and 0 <= state.min(initial=0) and state.max(initial=0) <= 2**53:
+            return values
+        with np.errstate(invalid="ignore"):
+            near = (abs(state - whole) <= 1e-9 + 4 * np.spacing(abs(whole))) & (abs(whole) <= 2**53)
+        for slot in np.flatnonzero((kinds != FREE) & ~(near & ((whole >= 0) | (kinds == WHOLE))))[
+            :1
+        ]:
+            raise ModelError(
+                f"{problem._state.label(slot)!r} is a count, so it must start as a whole number "
+                f"from 0 to 2**53; got {state[slot]}."
+            )
+        for slot in np.flatnonzero(self.continuous & ~np.isfinite(state))[:1]:
+            raise ModelError(
+                f"{problem._state.label(slot)!r} must start finite; got {state[slot]}."
+            )
+        np.copyto(state, whole, where=kinds != FREE)
+        return values
+
+    def _system(self) -> System:
+        problem, parts = self.problem, []
+        for role, function in (("flow", problem.flow), ("noise", problem.noise)):
+            source = Source(problem, f"the {role}", function, Role.FLOW) if function else None
+            parts.append(self.translator.translate(source).traces[0].results if source else {})
+        slots = sorted(parts[0] | parts[1])
+        drift, noise = ([part.get(slot, Body().result) for slot in slots] for part in parts)
+        return System(np.array(slots, np.int64), drift, noise if problem.noise else None)
+
+    def _counts(self) -> tuple[Any, Any]:
+        """What each variable must stay, and which effects cannot take a count below zero."""
+        problem, state = self.problem, self.problem._state
+        kinds, safe = np.zeros(self.n_variables, np.int32), np.zeros(self.actions.count, bool)
+        changed, consumed = list(problem.counts), list(problem.counts)
+        for position, jump in enumerate(problem.jumps):
+            if isinstance(jump, MassActionJump):
+                safe[problem._offsets[position]] = True
+                parts: Any = (jump.affect, jump.on_start or {})
+                changed += [key for part in parts for key, n in part.items() if n]
+                consumed += jump.reactants
+        for key in set(changed):
+            kinds[state.slots(key)] = WHOLE
+        for key in set(consumed):
+            slots = state.slots(key)
+            kinds[slots] = np.where(kinds[slots] == FREE, FREE, COUNT)
+        for slot in np.flatnonzero(self.continuous & (kinds != FREE))[:1]:
+            raise ModelError(
+                f"the flow changes {state.label(slot)!r}, which is a count. Use a `Jump` with "
+                "increments in place of the reaction, or take the variable out of the flow."
+            )
+        return kinds, safe
+
+    def _observables(self) -> Routines:
+        outputs: list[tuple[int, Expr]] = []
+        for name, function in self.problem.observables.items():
+            translation = self.translator.translate(
+                Source(self.problem, f"observable {name!r}", function, Role.OBSERVABLE)
+            )
+            results, _, shape = translation.traces[0]
+            traced = translation.way == "traced" or not results
+            first = self.storage.reserve(len(results)) if traced else results[0].payload
+            self.fields[name] = Field(first, shape)
+            outputs += [(first + k, value) for k, value in results.items()]
+        return emit_one(Body(outputs=outputs)) if outputs else emit([], 1)
+
+    def _link(self) -> None:
+        """Work out what each effect means for the flow, and each jump for the rates."""
+        effects, count = self.effects, self.n_jumps
+        numbers, slots = effects.writes.pairs()
+        feeds_flow = np.zeros(self.storage.size, bool)
+        feeds_flow[self.system.slots] = True
+        for node in walk([*self.system.drift, *(self.system.noise or ())]):
+            if node.op in ("load", "call"):
+                feeds_flow[node.payload if node.op == "load" else ...] = True
+        effects.restarts[numbers[feeds_flow[slots]]] = True
+        effects.restarts |= (effects.opaque & feeds_flow.any()) | (not self.system.traced)
+        self.owners = np.full(self.actions.count, -1)
+        later = self.triggers.delayed[:count]
+        self.owners[:count], self.owners[later[later >= 0]] = (
+            np.arange(count),
+            np.flatnonzero(later >= 0),
+        )
+        owned = self.owners[numbers] >= 0
+        self.writes = Rows.from_pairs(count, self.owners[numbers[owned]], slots[owned])
+        either = np.where(later >= 0, later, np.arange(count))
+        opaque, restarts = (
+            flags[:count] | flags[either] for flags in (effects.opaque, effects.restarts)
+        )
+        self.dependencies = dependencies(
+            self.problem, self.rates, self.writes, opaque, restarts, self.continuous
+        )
+
+
+def compile_problem(problem: JumpProblem) -> Program:
+    """The program of `problem`, compiled on first use. What `replace` makes shares it."""
+    program: Program | None = problem._cached.get(Program)
+    if program is None:
+        programs = problem._shared.setdefault(Program, [])
+        program = next((each for each in programs if each.storage.suits(problem)), None)
+        if program is None:
+            with ledger.entry():
+                programs.append(program := Program(problem))
+        problem._cached[Program] = program
+    return program

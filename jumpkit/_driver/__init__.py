@@ -1,0 +1,1 @@
+"""What users call: `solve`, `ensemble` and `compare`, and the choice of an aggregator."""

@@ -1,0 +1,1 @@
+"""Timing the aggregators on one problem, and testing them against each other."""

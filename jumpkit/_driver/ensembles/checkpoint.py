@@ -1,0 +1,75 @@
+"""A folder of finished chunks, from which an interrupted ensemble resumes."""
+
+import json
+import zipfile
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jumpkit._base.errors import ModelError
+from jumpkit._base.files import replacing
+from jumpkit._engine.request import Batch
+from jumpkit._engine.tables import MAX_EVENTS
+
+FORMAT = 1
+_MANIFEST = "jumpkit-checkpoint.json"
+
+
+class Checkpoint:
+    """A manifest, and one `.npz` file of states and outcomes for each chunk."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self._folder = Path(folder)
+        self.manifest: dict[str, Any] = {}
+        if (path := self._folder / _MANIFEST).exists():
+            try:
+                self.manifest = dict(json.loads(path.read_text(encoding="utf-8-sig")))
+            except (TypeError, ValueError) as error:
+                raise ModelError(f"{path} is damaged ({error}). Use an empty folder.") from None
+
+    def claim(self, **facts: Any) -> None:
+        """Start the folder for this ensemble, or refuse if it holds another."""
+        facts = {"format": FORMAT, **facts}
+        for name, value in facts.items():
+            if self.manifest and self.manifest.get(name) != value:
+                raise ModelError(
+                    f"the checkpoint in {self._folder} is of another ensemble: its {name} differs. "
+                    "Resume with what it was started with, or use an empty folder."
+                )
+        if not self.manifest:
+            if any(self._folder.glob("paths-*.npz")):
+                raise ModelError(
+                    f"{self._folder} has chunks but no {_MANIFEST}. Use an empty folder."
+                )
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with replacing(self._folder / _MANIFEST) as path:
+                path.write_text(json.dumps(facts, indent=2))
+
+    def holds(self, paths: range) -> bool:
+        """Whether these paths have been written."""
+        return self._file(paths).exists()
+
+    def read(self, paths: range) -> Batch | None:
+        """The paths, unless their file is damaged."""
+        try:
+            with self._file(paths).open("rb") as file, np.load(file) as arrays:
+                extras = {name[1:]: arrays[name].tolist() for name in arrays if name[0] == "+"}
+                return Batch(arrays["data"], arrays["outcomes"], extras=extras)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def write(self, paths: range, batch: Batch) -> None:
+        """Keep the paths. Errors are not kept, so `failed_paths` must be run again."""
+        extras: Any = {f"+{k}": v for k, v in batch.extras.items() if all(map(np.isscalar, v))}
+        with replacing(self._file(paths)) as path, path.open("wb") as file:
+            np.savez(file, data=batch.data, outcomes=batch.outcomes, **extras)
+
+    def _file(self, paths: range) -> Path:
+        return self._folder / f"paths-{paths.start}-{paths.stop}.npz"
+
+
+def failed_paths(paths: range, batch: Batch) -> list[int]:
+    """The indices of the paths that failed."""
+    return [paths[k] for k in np.flatnonzero(batch.outcomes["status"] > MAX_EVENTS)]

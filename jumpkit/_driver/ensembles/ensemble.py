@@ -1,0 +1,179 @@
+"""`ensemble`: many paths."""
+
+import contextlib
+import dataclasses
+import os
+import time
+import warnings
+from collections.abc import Callable, Generator
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from jumpkit._base.errors import JumpkitWarning, ModelError, unknown_name
+from jumpkit._driver.ensembles.checkpoint import Checkpoint, failed_paths
+from jumpkit._driver.ensembles.job import Chunk, Sweep, checked_sweep, joined
+from jumpkit._driver.ensembles.workers import Workers
+from jumpkit._driver.plan import Plan, whole_number
+from jumpkit._driver.progress import reporter
+from jumpkit._driver.solve import provenance, solve
+from jumpkit._model.digest import digest
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.cache import ledger
+from jumpkit._results.paths import Paths
+from jumpkit._results.reduction import Summary
+
+_OPTIONS = frozenset(solve.__kwdefaults__ or ())
+_DEFAULT_POINTS = 101
+_CHUNKS_PER_WORKER = 8
+_FIXED_CHUNKS = 128
+_CHUNK_BYTES = 1 << 23
+
+
+def ensemble(
+    problem: JumpProblem,
+    n: int,
+    aggregator: Any = "auto",
+    *,
+    seed: Any = None,
+    saveat: Any = None,
+    workers: int | None = None,
+    executor: Any = None,
+    sweep: Any = None,
+    reduce: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Any = None,
+    **options: Any,
+) -> Any:
+    """Simulate `n` paths into an `Ensemble`. Path `i` depends on the seed and `i` alone.
+
+    A path that fails, or reaches `max_events`, is masked from there on, with a warning; its error
+    is in the result's `failures`. If every path fails, the first error is raised.
+
+    Args:
+        saveat: As for `solve`. By default, 101 times across the span.
+        workers: The number of threads, or of the executor's workers. By default, all there are.
+        executor: A `concurrent.futures` executor or a Dask `Client`, to use in place of threads.
+        sweep: By the name of a parameter or variable, an array with a value for each path.
+        reduce: Keep only running statistics, and return a `Summary`.
+        checkpoint: A folder that keeps finished paths, from which the same call resumes.
+        options: Any other option of `solve`.
+    """
+    started, compiling = time.perf_counter(), ledger.seconds
+    for name in options.keys() - _OPTIONS:
+        raise TypeError(unknown_name("option", name, sorted(_OPTIONS)))
+    n, workers = whole_number("n", n, 1), _worker_count(workers, executor)
+    if saveat is None and isinstance(problem, JumpProblem):
+        saveat = np.linspace(*problem.tspan, _DEFAULT_POINTS)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    seed = store.manifest.get("seed") if store and seed is None else seed
+    plan = Plan(problem, aggregator, many=True, seed=seed, saveat=saveat, **options)
+    entries = {} if sweep is None else checked_sweep(problem, sweep, n)
+    if reduce not in (True, False):
+        raise ModelError(
+            f"`reduce` is True, for the mean, variance and range, or False; got {reduce!r}."
+        )
+    if plan.request.events and (reduce or store):
+        raise ModelError("`reduce` and `checkpoint` keep no event log. Drop `events=True`.")
+    plan.check_memory(1 if reduce else n)
+    # Chunks that are summed or stored must be the same whatever runs them.
+    size = _chunk_size(plan, n, None if reduce or store else workers)
+    if store:
+        _claim(store, plan, n, entries)
+    recipe = (
+        problem,
+        aggregator,
+        {**options, "seed": plan.request.seed, "saveat": plan.request.times},
+    )
+    result: Any = Summary(provenance(plan)) if reduce else Paths(provenance(plan), n)
+    with reporter(progress) as report:
+        team = Workers(plan, entries, lambda done: report and report(done / n))
+
+        def run(chunks: list[range]) -> Any:
+            if executor is not None:
+                return team.on_executor(chunks, executor, workers, recipe)
+            alone = workers == 1 or len(chunks) == 1
+            return team.here(chunks) if alone else team.on_threads(chunks, workers)
+
+        chunks = [range(first, min(first + size, n)) for first in range(0, n, size)]
+        with contextlib.closing(
+            _resumed(store, chunks, run, team) if store else run(chunks)
+        ) as finished:
+            for paths, chunk in finished:
+                for first, batch in [(paths.start, joined(chunk))] if reduce else chunk:
+                    (result._add if reduce else result.add)(first, batch)
+                if report is not None:
+                    report(paths.stop / n)
+    compiling = ledger.seconds - compiling
+    seconds = max(time.perf_counter() - started - compiling, 0.0)
+    if reduce:
+        result.stats = dataclasses.replace(result.stats, seconds=seconds, compile_seconds=compiling)
+        _report_trouble(result, result.failed, result.cut)
+        return result
+    runs = result.ensemble(seconds, compiling, entries)
+    _report_trouble(runs, len(runs.failures), int((runs.status == "max_events").sum()))
+    return runs
+
+
+def _worker_count(workers: int | None, executor: Any) -> int:
+    if workers is not None:
+        return whole_number("workers", workers, 1)
+    if hasattr(executor, "nthreads"):
+        return max(sum(executor.nthreads().values()), 1)
+    processors = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    )
+    return getattr(executor, "_max_workers", None) or processors or 1
+
+
+def _chunk_size(plan: Plan, n: int, workers: int | None) -> int:
+    pieces = (
+        _FIXED_CHUNKS if workers is None else 1 if workers == 1 else workers * _CHUNKS_PER_WORKER
+    )
+    together = min(plan.aggregator.paths_together, -(-n // (workers or 2)))
+    times = 0 if plan.request.times is None else len(plan.request.times)
+    path_bytes = 8 * len(plan.request.slots) * times + 64
+    return max(min(max(-(-n // pieces), together), _CHUNK_BYTES // path_bytes), 1)
+
+
+def _claim(store: Checkpoint, plan: Plan, n: int, sweep: Sweep) -> None:
+    store.claim(
+        version=import_module("jumpkit").__version__,
+        seed=plan.request.seed,
+        n=n,
+        problem=digest((plan.original, sweep)),
+        aggregator=digest(plan.aggregator),
+        options=digest(plan.request),
+    )
+
+
+def _resumed(
+    store: Checkpoint, chunks: list[range], run: Callable[..., Any], team: Workers
+) -> Generator[tuple[range, Chunk], None, None]:
+    """The chunks in order: read if they are stored, and otherwise run and stored."""
+    missing = dict.fromkeys(paths for paths in chunks if not store.holds(paths))
+    with contextlib.closing(run(list(missing))) as fresh:
+        for paths in chunks:
+            if paths not in missing and (batch := store.read(paths)) is not None:
+                again = team.here(range(k, k + 1) for k in failed_paths(paths, batch))
+                yield paths, [(paths.start, batch), *(each for _, chunk in again for each in chunk)]
+            else:
+                _, chunk = next(fresh if paths in missing else team.here([paths]))
+                store.write(paths, joined(chunk))
+                yield paths, chunk
+
+
+def _report_trouble(result: Any, failed: int, cut: int) -> None:
+    first = min(result.failures, default=0)
+    if failed == len(result):
+        raise result.failures[first]
+    troubles = [f"{failed} failed (path {first}: {result.failures[first]})"] if failed else []
+    troubles += [f"{cut} reached `max_events`"] if cut else []
+    if troubles:
+        warnings.warn(
+            f"of {len(result)} paths, {' and '.join(troubles)}. They are masked from there on, so "
+            "a mean over the rest is biased.",
+            JumpkitWarning,
+            stacklevel=3,
+        )

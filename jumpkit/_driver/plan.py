@@ -1,0 +1,197 @@
+"""Check the options of a solve or an ensemble, and carry them out on a range of paths."""
+
+import dataclasses
+import math
+import secrets
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from jumpkit._base.errors import MemoryLimitError, ModelError, unknown_name
+from jumpkit._base.settings import settings
+from jumpkit._compiler.program.effects import FREE
+from jumpkit._compiler.program.program import Program, System, compile_problem
+from jumpkit._driver.choice import cheapest, choose, is_auto
+from jumpkit._driver.registry import integrator_for
+from jumpkit._engine.aggregator import Aggregator
+from jumpkit._engine.request import Batch, Request
+from jumpkit._engine.simulation import run_paths
+from jumpkit._engine.tables import NO_BOUND
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.struct import Floats
+from jumpkit._results.states import Column
+
+RTOL, ATOL = 1e-7, 1e-9
+_NO_TIMES = np.empty(0)
+
+
+class Plan:
+    """A problem, an aggregator that accepts it, and a checked request.
+
+    Attributes:
+        problem: What the stepper runs, which is the user's problem as the aggregator recasts it.
+        columns: Where each saved name lies among the request's slots.
+    """
+
+    def __init__(
+        self,
+        problem: JumpProblem,
+        aggregator: Any = "auto",
+        *,
+        many: bool = False,
+        seed: Any = None,
+        saveat: Any = None,
+        save: Any = None,
+        events: bool | None = None,
+        max_events: int | None = None,
+        solver: Any = None,
+        rtol: float = RTOL,
+        atol: float = ATOL,
+        stops: Any = None,
+        max_step: float | None = None,
+        dt: float | None = None,
+    ) -> None:
+        self.original, self._automatic, self._solver = problem, is_auto(aggregator), solver
+        self.aggregator = choose(problem, aggregator, many)
+        self.problem = self.aggregator.recast(problem)
+        program = compile_problem(self.problem)
+        names = None if save is None else (save,) if isinstance(save, str) else tuple(save)
+        self.columns, slots = program.once((Column, names), lambda: _columns(program, names))
+        self.request = Request(
+            seed=checked_seed(seed),
+            times=None if saveat is None else grid(saveat, problem.tspan),
+            slots=slots,
+            events=saveat is None if events is None else bool(events),
+            max_events=2**62 if max_events is None else whole_number("max_events", max_events, 0),
+            integrator=self._integrator(program, self.aggregator),
+            stops=_NO_TIMES if stops is None else _times("stops", stops),
+            rtol=_positive("rtol", rtol),
+            atol=_positive("atol", atol),
+            max_step=problem.max_step if max_step is None else _positive("max_step", max_step),
+            dt=_default_dt(problem) if dt is None else _positive("dt", dt),
+        )
+
+    def check_memory(self, paths: int) -> None:
+        """Refuse a grid that would not fit."""
+        times = self.request.times
+        _check_size(paths * (0 if times is None else len(times)) * len(self.request.slots))
+
+    def run(self, paths: range, problem: JumpProblem | None = None) -> Batch:
+        """Simulate `paths`: of the planned problem, or of one that `replace` has made from it."""
+        chosen = self.problem if problem is None else self.aggregator.recast(problem)
+        return run_paths(chosen, self.aggregator, self.request, paths)
+
+    def fallback(self, status: float) -> "Plan | None":
+        """The plan for a path that failed with `status`: `auto` inverts where it finds no bound."""
+        other = (
+            cheapest(self.original, bounds=False)
+            if self._automatic and status == NO_BOUND
+            else None
+        )
+        if other is None or other.recast(self.original) is not self.problem:
+            return None
+        plan = object.__new__(Plan)
+        integrator = self._integrator(compile_problem(self.problem), other)
+        vars(plan).update(
+            vars(self),
+            aggregator=other,
+            request=dataclasses.replace(self.request, integrator=integrator),
+        )
+        return plan
+
+    def _integrator(self, program: Program, aggregator: Aggregator) -> Any:
+        system = program.once((aggregator, System), lambda: aggregator.system(program))
+        if self._solver is None and not len(system.slots):
+            return None
+        default = "auto" if self._automatic else aggregator.default_solver
+        return integrator_for(
+            default if self._solver is None else self._solver, system.noise is not None
+        )
+
+
+def _columns(program: Program, names: tuple[str, ...] | None) -> tuple[dict[str, Column], Any]:
+    columns, slots, start = {}, [np.empty(0, np.int64)], 0
+    for name in dict.fromkeys(program.fields if names is None else names):
+        if name not in program.fields:
+            raise ModelError(
+                f"`save`: {unknown_name('variable or observable', name, program.fields)}"
+            )
+        field = program.fields[name]
+        kinds = program.effects.kinds[field.start : field.stop]
+        columns[name] = Column(start, field.shape, bool(len(kinds) and (kinds != FREE).all()))
+        slots.append(field.slots.reshape(-1))
+        start += len(slots[-1])
+    return columns, np.concatenate(slots)
+
+
+def _default_dt(problem: JumpProblem) -> float:
+    """A thousandth of the span for `noise`; otherwise 0, for none."""
+    return 0.0 if problem.noise is None else (problem.tspan[1] - problem.tspan[0]) / 1000
+
+
+def checked_seed(seed: Any) -> int:
+    """The seed as an integer; a new one if it is None."""
+    if seed is None:
+        return secrets.randbits(63)
+    if type(seed) is not int and isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(seed).integers(2**63))
+    return whole_number("seed", seed, 0)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """An option as an integer."""
+    if type(value) is int and value >= least:
+        return value
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or value < least:
+        raise ModelError(f"`{name}` must be a whole number, {least} or more; got {value!r}.")
+    return int(value)
+
+
+def _positive(name: str, value: Any) -> float:
+    if not (isinstance(value, (float, Real)) and float(value) > 0):
+        raise ModelError(f"`{name}` must be a positive number; got {value!r}.")
+    return float(value)
+
+
+def _times(name: str, given: Any) -> Floats:
+    """Finite times, in order and each once."""
+    try:
+        times = np.array(sorted(given) if isinstance(given, set) else given, float, ndmin=1)
+    except (TypeError, ValueError):
+        times = np.array([math.nan])
+    if times.ndim > 1 or not np.isfinite(times).all():
+        raise ModelError(f"`{name}` must be a flat sequence of finite times; got {given!r:.80}.")
+    return times if (times[1:] > times[:-1]).all() else np.unique(times)
+
+
+def _check_size(numbers: float) -> None:
+    if 8 * numbers > settings.memory_limit:
+        raise MemoryLimitError(
+            f"the output would take {8 * numbers:,.0f} bytes, past the memory limit of "
+            f"{settings.memory_limit:,}. Use a coarser `saveat`, pick variables with `save`, or "
+            "raise `jumpkit.settings.memory_limit`."
+        )
+
+
+def grid(saveat: Any, tspan: tuple[float, float]) -> Floats:
+    """The times that `saveat` stands for."""
+    start, end = tspan
+    slack = 4 * math.ulp(max(abs(start), abs(end)))
+    if isinstance(saveat, Real):
+        step = _positive("saveat", saveat)
+        _check_size((end - start) / step)
+        times = start + min(step, end - start) * np.arange(max(math.ceil((end - start) / step), 1))
+        return np.unique(
+            np.append(times[times < end - max(slack, 1e-9 * min(step, end - start))], end)
+        )
+    times = _times("saveat", saveat)
+    if len(times) and (times[0] < start or times[-1] > end):
+        if times[0] < start - slack or times[-1] > end + slack:
+            raise ModelError(
+                f"`saveat` runs from {times[0]:g} to {times[-1]:g}, outside the span {tspan}. "
+                "Keep it inside, or widen `tspan`."
+            )
+        times = np.unique(times.clip(start, end))
+    return times

@@ -1,0 +1,108 @@
+"""Find the installed plugins, and what they provide."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pluggy
+
+from jumpkit import hooks
+from jumpkit._base.errors import JumpkitWarning, ModelError
+from jumpkit._engine.aggregator import Aggregator
+from jumpkit._model.problem import JumpProblem, checked_span
+from jumpkit._ode.integrators import NATIVE, Integrator
+
+_DEFAULT_SPAN = (0.0, 1.0)
+
+
+def _warn(plugin: str, error: Exception) -> None:
+    message = f"the plugin {plugin!r} is broken and was left out: {type(error).__name__}: {error}"
+    warnings.warn(message, JumpkitWarning, stacklevel=2)
+
+
+@functools.cache
+def manager() -> pluggy.PluginManager:
+    """The plugin manager, with every installed plugin that works."""
+    plugins = pluggy.PluginManager("jumpkit")
+    plugins.add_hookspecs(hooks)
+    for entry in sorted(entry_points(group="jumpkit"), key=lambda entry: entry.name):
+        try:
+            plugins.register(entry.load(), entry.name)
+        except Exception as error:
+            _warn(entry.name, error)
+    return plugins
+
+
+@functools.cache
+def _gathered(hook: str, by_name: Callable[[Any], dict[str, Any]] = dict) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for implementation in getattr(manager().hook, hook).get_hookimpls():
+        try:
+            offered = by_name(implementation.function())
+            if taken := offered.keys() & found.keys():
+                raise ValueError(f"another plugin already provides {min(taken)!r}")
+            found |= offered
+        except Exception as error:
+            _warn(implementation.plugin_name, error)
+    return found
+
+
+def _by_name(classes: Any) -> dict[str, Any]:
+    classes = list(classes)
+    if not all(issubclass(each, Aggregator) for each in classes):
+        raise TypeError("it offers a class that is not an Aggregator")
+    return {each().name: each for each in classes}
+
+
+def register(plugin: Any) -> None:
+    """Add a plugin that is not installed: a module or an object with `@hookimpl` functions."""
+    manager().register(plugin)
+    _gathered.cache_clear()
+
+
+def aggregators() -> dict[str, type[Aggregator]]:
+    """Every aggregator's class, by name."""
+    return dict(_gathered("jumpkit_aggregators", _by_name))
+
+
+def readers() -> dict[str, Callable[..., JumpProblem]]:
+    """The readers of model files, by suffix."""
+    return dict(_gathered("jumpkit_readers"))
+
+
+def models() -> dict[str, Callable[..., JumpProblem]]:
+    """The ready-made models, by name."""
+    return dict(_gathered("jumpkit_models"))
+
+
+def integrator_for(solver: Any, noisy: bool) -> Integrator:
+    """What the user's `solver=` stands for."""
+    if isinstance(solver, Integrator):
+        return solver
+    native = NATIVE.get(solver) if isinstance(solver, str) else None
+    if native and not (noisy and solver == "auto"):
+        return native
+    found: Integrator | None = (
+        manager().hook.jumpkit_integrator(solver=solver, noisy=noisy) or native
+    )
+    if found is None:
+        raise ModelError(
+            f"`solver` must be one of {', '.join(NATIVE)}, or a diffrax solver; got {solver!r}."
+        )
+    return found
+
+
+def load(path: str | PathLike[str], tspan: tuple[float, float] | None = None) -> JumpProblem:
+    """Read a model file, by its suffix. Without `tspan`, the span is (0, 1)."""
+    file = Path(path)
+    if file.suffix.lower() not in readers():
+        raise ModelError(
+            f"cannot read {file.name!r}: the known suffixes are {', '.join(readers())}."
+        )
+    return readers()[file.suffix.lower()](
+        file, _DEFAULT_SPAN if tspan is None else checked_span(tspan)
+    )

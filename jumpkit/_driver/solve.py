@@ -1,0 +1,93 @@
+"""`solve`: one path."""
+
+import time
+from typing import Any
+
+from jumpkit._driver.plan import ATOL, RTOL, Plan
+from jumpkit._driver.progress import reporter
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.cache import ledger
+from jumpkit._results.paths import Provenance, solution_of
+from jumpkit._results.solution import Solution
+
+
+def provenance(plan: Plan) -> Provenance:
+    """What results need to know about how they were made."""
+    return Provenance(
+        plan.problem,
+        plan.request,
+        plan.columns,
+        plan.aggregator.name,
+        plan.aggregator.exact,
+        plan.original,
+    )
+
+
+def solve(
+    problem: JumpProblem,
+    aggregator: Any = "auto",
+    *,
+    seed: Any = None,
+    saveat: Any = None,
+    save: Any = None,
+    events: bool | None = None,
+    max_events: int | None = None,
+    solver: Any = None,
+    rtol: float = RTOL,
+    atol: float = ATOL,
+    stops: Any = None,
+    max_step: float | None = None,
+    dt: float | None = None,
+    progress: Any = None,
+) -> Solution:
+    """Simulate one path. The same seed gives the same path, whatever is saved.
+
+    Args:
+        aggregator: A name from `aggregators()`, an instance, or "auto" for the fastest exact one.
+        seed: A whole number. Left out, a new one is drawn, and the solution holds it.
+        saveat: Times, or a step from one end of the span to the other. Without it the solution
+            holds the state at both ends, after each event and at each ODE step.
+        save: The variables and observables to keep. By default, all.
+        events: Whether to keep the event log. By default it is kept only without `saveat`.
+        max_events: End the run, with status "max_events", after this many.
+        solver: "tsit5", "rosenbrock", or a diffrax solver.
+        rtol, atol: The ODE's tolerances.
+        stops: Times that the ODE must not step across, such as the edges of a pulse.
+        max_step: The ODE's longest step.
+        dt: The fixed step of `tau_leaping`, and of a solver for `noise`.
+        progress: True or False for a bar, or a function of the fraction done. By default a bar
+            appears after two seconds, on a terminal or in a notebook.
+
+    Raises:
+        ModelError: Before the run, if the problem or an option is wrong.
+        SimulationError: During it. Its `solution` is the path so far.
+    """
+    started, compiling = time.perf_counter(), ledger.seconds
+    plan = Plan(
+        problem,
+        aggregator,
+        seed=seed,
+        saveat=saveat,
+        save=save,
+        events=events,
+        max_events=max_events,
+        solver=solver,
+        rtol=rtol,
+        atol=atol,
+        stops=stops,
+        max_step=max_step,
+        dt=dt,
+    )
+    plan.check_memory(1)
+    with reporter(progress) as plan.request.report:
+        batch = plan.run(range(1))
+        if batch.failures and (other := plan.fallback(batch.outcomes["status"][0])):
+            plan, batch = other, other.run(range(1))
+    plan.request.report = None
+    compiling = ledger.seconds - compiling
+    seconds = max(time.perf_counter() - started - compiling, 0.0)
+    solution = solution_of(provenance(plan), batch, 0, seconds, compiling)
+    if batch.failures:
+        vars(batch.failures[0])["solution"] = solution
+        raise batch.failures[0]
+    return solution

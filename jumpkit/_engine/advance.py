@@ -1,0 +1,270 @@
+"""Moving time on: ODE steps, saves, callbacks, delays, and the two ends of a path."""
+
+import math
+
+from jumpkit._compiler.program.callbacks import NO_EFFECT
+from jumpkit._engine.affects import (
+    apply_callback,
+    apply_effect,
+    check_variable,
+    holds,
+    settle,
+)
+from jumpkit._engine.locating import next_edge, next_trigger
+from jumpkit._engine.recording import (
+    log_row,
+    log_step,
+    log_time,
+    next_save,
+    out_of_memory,
+    save_before,
+    save_row,
+)
+from jumpkit._engine.run import Run
+from jumpkit._engine.tables import (
+    EXPLOSION,
+    FINISHED,
+    MAX_EVENTS,
+    OUT_OF_MEMORY,
+    OUTCOME_SIZE,
+    PLAIN_ROW,
+    RAISED,
+    RUNNING,
+    STALE,
+    STALLED,
+    STEP_COLLAPSED,
+    STOPPED,
+)
+from jumpkit._native.primitives import call, wall_clock
+from jumpkit._native.struct import kernel
+
+REACHED, INTERRUPTED = -1, -2
+"""What `advance` returns, unless it is a jump whose delayed affect it has just applied."""
+
+AUDIT_EVERY = 1_000_000
+_LONGEST_STRIDE = 4096
+
+
+@kernel
+def begin(run: Run) -> None:
+    """Set up a path."""
+    for slot in range(len(run.initial)):
+        run.values[slot] = run.initial[slot]
+    for slot in run.flow.dense.slots:
+        if slot >= len(run.effects.kinds):  # An aggregator's own equation.
+            run.values[slot] = 0.0
+    run.rng.start(run.path)
+    run.frame.history.clear()
+    run.pending.clear()
+    run.t = run.origin = run.stop = run.audited_t = run.start
+    run.now = run.carry = run.limit = 0.0
+    run.events = run.rejections = run.ode_steps = run.audited_events = 0
+    run.next_stop = run.next_timed = run.grid.filled = run.frame.raised = 0
+    run.status, run.audit = STALE, AUDIT_EVERY - run.countdown
+    run.fresh = run.flow.fresh = True
+    while (
+        run.next_timed < len(run.triggers.times) and run.triggers.times[run.next_timed] < run.start
+    ):
+        run.next_timed += 1
+    if run.journal.complete:
+        log_row(run, PLAIN_ROW, math.nan)
+    for condition in range(len(run.truths)):
+        run.truths[condition] = holds(run, condition) and not run.triggers.at_start[condition]
+    _arrive(run)
+    if run.max_events == 0 and run.status == STALE:
+        run.status = MAX_EVENTS
+
+
+@kernel
+def _arrive(run: Run) -> None:
+    """Do what is due at a stop."""
+    triggers, run.arrived = run.triggers, True
+    settle(run)
+    while run.next_timed < len(triggers.times) and triggers.times[run.next_timed] <= run.t:
+        if run.status < FINISHED:
+            apply_callback(run, triggers.timed[run.next_timed])
+            settle(run)
+        run.next_timed += 1
+    run.restart()
+    if run.t >= run.end and run.status == STALE:
+        run.status = FINISHED
+
+
+@kernel
+def rebase(run: Run) -> None:
+    """Move the origin up to the present, and find the next stop."""
+    for k in range(run.pending.times.size):
+        run.pending.times.items[k] -= run.now
+    if run.arrived:
+        run.origin, run.carry, run.stop, run.arrived = run.t, 0.0, run.end, False
+        while run.next_stop < len(run.stops) and run.stops[run.next_stop] <= run.t:
+            run.next_stop += 1
+        if run.next_stop < len(run.stops):
+            run.stop = min(run.end, run.stops[run.next_stop])
+    else:  # Knuth's two-sum keeps what rounding drops.
+        elapsed = run.carry + run.now
+        total = run.origin + elapsed
+        kept = total - run.origin
+        run.origin, run.carry = total, (run.origin - (total - kept)) + (elapsed - kept)
+    run.now, run.limit, run.status = 0.0, max(run.stop - run.origin - run.carry, 0.0), RUNNING
+    edge = next_edge(run)
+    if edge < run.limit:
+        run.stop = run.time_of(edge)
+        run.limit = run.stop - run.origin - run.carry
+    run.flow.restarted = True
+
+
+@kernel
+def integrate(run: Run) -> None:
+    """Take the ODE step that starts now."""
+    flow, dense = run.flow, run.flow.dense
+    run.attention = -math.inf
+    if dense.size == 0:
+        flow.restarted = False
+        return
+    if flow.restarted:
+        flow.origin, flow.stop, flow.position, flow.limit = run.origin, run.stop, run.now, run.limit
+        if dense.clock >= 0:
+            flow.position, flow.limit, run.values[dense.slots[dense.clock]] = 0.0, math.inf, run.now
+            run.values[flow.origin_slot] = flow.time(0.0)
+            run.values[flow.origin_slot + 1] = flow.time(run.limit)
+        dense.gather(run.values, flow.y)
+    if run.now >= run.limit:  # No time is left to step through.
+        dense.degree, dense.begin, dense.end = 0, run.now, math.inf
+        dense.gather(run.values, dense.coefficients)
+        flow.restarted = False
+        return
+    if call(flow.integrate, flow.integrator, flow) != 0.0 or run.frame.raised:
+        dense.scatter(flow.y, run.values)
+        run.fail(STEP_COLLAPSED, flow.culprit, flow.y[flow.culprit], 0.0)
+        return
+    dense.begin = run.now
+    dense.end = (
+        flow.position if dense.clock < 0 else min(max(flow.y[dense.clock], run.now), run.limit)
+    )
+    dense.write(0.0, run.values)
+    flow.restarted = flow.fresh = False
+    run.ode_steps += 1
+    if run.journal.complete:
+        log_time(run)  # A replay takes up a step at a row.
+        log_step(run)
+
+
+@kernel
+def advance(run: Run, candidate: float) -> int:
+    """Move to `candidate`, or to whatever comes before it and deal with that."""
+    if run.status != RUNNING:
+        return INTERRUPTED
+    step_end, due = run.flow.dense.end, run.pending.first_time()
+    target = max(min(min(candidate, run.limit), min(step_end, due)), run.now)
+    change = next_trigger(run, target)
+    target = min(target, change)
+    t = run.stop if target >= run.limit else run.time_of(target)
+    save_before(run, t)
+    run.now, run.t = target, t
+    run.show(target)
+    if run.frame.raised:
+        run.fail(RAISED, NO_EFFECT, 0.0, 0.0)
+    elif target >= due:
+        return _complete_delay(run)
+    elif target >= run.limit:
+        _arrive(run)
+    elif target >= change:
+        settle(run)
+    elif target >= step_end:
+        integrate(run)
+    else:
+        _set_attention(run)
+        return REACHED
+    return INTERRUPTED
+
+
+@kernel
+def _set_attention(run: Run) -> None:
+    watching = run.flow.dense.size > 0
+    for moving in run.triggers.conditions.moving:
+        watching |= moving
+    if not watching:
+        run.attention = min(next_save(run), run.time_of(min(run.limit, run.pending.first_time())))
+
+
+@kernel
+def _complete_delay(run: Run) -> int:
+    effect = run.pending.pop()
+    if run.owners[effect] < 0:
+        apply_callback(run, effect)
+    else:
+        apply_effect(run, effect)
+    _react(run)
+    return run.owners[effect] if run.status == RUNNING else INTERRUPTED  # type: ignore[no-any-return]
+
+
+@kernel
+def fire(run: Run, jump: int) -> None:
+    """An event, with all that may follow from it. A `jump` of `n_jumps` only lets that follow."""
+    if jump < run.n_jumps:
+        apply_effect(run, jump)
+    else:
+        run.flow.restarted = True
+    _react(run)
+
+
+@kernel
+def _react(run: Run) -> None:
+    if len(run.truths):
+        settle(run)
+    if run.flow.restarted and run.status == RUNNING:
+        integrate(run)
+
+
+@kernel
+def look_around(run: Run) -> bool:
+    """The checks that are made now and then. Say whether it is time to return to Python."""
+    if run.audit <= 0:
+        events, elapsed = run.events - run.audited_events, run.t - run.audited_t
+        if elapsed <= AUDIT_EVERY * 2.0**-54 * abs(run.t):
+            run.fail(
+                EXPLOSION if 100 * events > AUDIT_EVERY else STALLED,
+                NO_EFFECT,
+                float(run.events),
+                0.0,
+            )
+        run.audit, run.audited_t, run.audited_events = AUDIT_EVERY, run.t, run.events
+    if out_of_memory(run):
+        run.fail(OUT_OF_MEMORY, NO_EFFECT, 0.0, 0.0)
+    clock = wall_clock()
+    run.stride = (
+        min(2 * run.stride, _LONGEST_STRIDE)
+        if clock - run.looked < 0.005
+        else max(run.stride // 4, 1)
+    )
+    run.looked, run.countdown = clock, min(run.stride, run.audit)
+    run.audit -= run.countdown
+    return clock > run.deadline
+
+
+@kernel
+def finish(run: Run) -> None:
+    """Close a path, however it ended."""
+    status, grid = run.status, run.grid
+    if status <= MAX_EVENTS:
+        run.status = RUNNING
+        for slot in range(len(run.effects.kinds)):
+            check_variable(run, slot, NO_EFFECT)
+        while run.status == RUNNING and next_save(run) <= run.t:
+            save_row(run, run.t)
+        if run.frame.raised or out_of_memory(run):
+            run.fail(OUT_OF_MEMORY, NO_EFFECT, 0.0, 0.0)
+        run.status = status if run.status == RUNNING else run.status
+    log_time(run)
+    outcome = run.outcomes[(run.path - run.first_path) * OUTCOME_SIZE :]
+    outcome[0], outcome[1], outcome[2], outcome[3] = (
+        run.status,
+        run.events,
+        run.rejections,
+        run.ode_steps,
+    )
+    outcome[4], outcome[5], outcome[6] = grid.filled, run.journal.times.size, run.t
+    while run.status == STOPPED and grid.filled < len(grid.times):
+        save_row(run, run.t)
+    run.path += 1

@@ -1,0 +1,125 @@
+"""Applying effects, and the callbacks that follow from them."""
+
+import math
+
+import numpy as np
+
+from jumpkit._compiler.program.callbacks import FAILURE, NO_EFFECT
+from jumpkit._compiler.program.effects import COUNT, FREE, Effects
+from jumpkit._engine.recording import log_changes, log_row, shade
+from jumpkit._engine.run import Run
+from jumpkit._engine.tables import (
+    BAD_COUNT,
+    BAD_DELAY,
+    FINISHED,
+    FORBIDDEN,
+    NOT_FINITE,
+    RAISED,
+    STALLED,
+    STOPPED,
+)
+from jumpkit._native.struct import Floats, inline_kernel, kernel
+
+_LONGEST_CASCADE = 100_000
+_CHECK_ALL_UP_TO = 512  # Variables. Past this, what an opaque affect wrote is checked at the end.
+
+
+@inline_kernel
+def add_increments(effects: Effects, effect: int, values: Floats) -> None:
+    """The part of an effect that is in the table."""
+    for k in range(effects.starts[effect], effects.starts[effect + 1]):
+        values[effects.slots[k]] += effects.amounts[k]
+
+
+@inline_kernel
+def check_variable(run: Run, slot: int, effect: int) -> None:
+    """Fail if a variable has become what it must not. Infinity may stand for "never"."""
+    value, kind = run.values[slot], run.effects.kinds[slot]
+    if value != value:
+        run.fail(NOT_FINITE, effect, value, float(slot))
+    elif kind != FREE and (value - np.floor(value) != 0.0 or (kind == COUNT and value < 0.0)):
+        run.fail(BAD_COUNT, effect, value, float(slot))
+
+
+@kernel
+def apply_effect(run: Run, effect: int) -> None:
+    """Apply an effect in full: change the state, check it, record it, and start any delay."""
+    effects, journal, mark = run.effects, run.journal, math.nan
+    has_routine, variables = effects.routines.addresses[effect] != 0, len(effects.kinds)
+    add_increments(effects, effect, run.values)
+    if has_routine:
+        if journal.complete and effects.opaque[effect]:
+            shade(run)
+        mark = effects.routines.run(effect, run.values, run.t, run.box, run.frame)
+        if run.frame.raised:
+            return run.fail(RAISED, effect, 0.0, 0.0)
+    if effects.careful[effect]:
+        for slot in effects.writes[effect]:
+            if slot < variables:
+                check_variable(run, slot, effect)
+        for slot in range(
+            variables if effects.opaque[effect] and variables <= _CHECK_ALL_UP_TO else 0
+        ):
+            check_variable(run, slot, effect)
+        if run.status > FINISHED:
+            return None
+    if effect < len(run.frame.history.counts):
+        run.frame.history.append(effect, run.t, mark)
+    if journal.complete or (journal.kept and effect < run.n_jumps):
+        log_row(run, effect, mark)
+        if journal.complete and has_routine:
+            log_changes(run, effect)
+    if run.triggers.delayed[effect] != NO_EFFECT:
+        _start_delay(run, effect)
+    run.flow.restarted |= effects.restarts[effect]
+    return None
+
+
+@kernel
+def _start_delay(run: Run, effect: int) -> None:
+    delay = run.triggers.delays.run(effect, run.values, run.t, run.box, run.frame)
+    if not delay >= 0.0:
+        run.fail(BAD_DELAY, effect, delay, 0.0)
+    elif delay < math.inf:
+        run.pending.push(run.now + delay, run.triggers.delayed[effect])
+        run.attention = min(run.attention, run.time_of(run.now + delay))
+
+
+@kernel
+def apply_callback(run: Run, effect: int) -> None:
+    """Apply a callback's effect, after which no rate can be trusted."""
+    apply_effect(run, effect)
+    if run.triggers.derivation != NO_EFFECT:
+        apply_effect(run, run.triggers.derivation)
+    run.restart()
+
+
+@kernel
+def holds(run: Run, condition: int) -> bool:
+    """Whether a condition is true now."""
+    result = run.triggers.conditions.routines.run(condition, run.values, run.t, run.box, run.frame)
+    if run.frame.raised:
+        run.fail(RAISED, NO_EFFECT, 0.0, 0.0)
+    return result > 0.0
+
+
+@kernel
+def settle(run: Run) -> None:
+    """Fire the callbacks whose conditions have turned true, until none is left."""
+    condition = fired = 0
+    while condition < len(run.truths) and run.status < FINISHED:
+        before, run.truths[condition] = run.truths[condition], holds(run, condition)
+        effect = run.triggers.conditional[condition]
+        if before or not run.truths[condition]:
+            condition += 1
+        elif effect == NO_EFFECT:
+            run.status = STOPPED
+        elif effect == FAILURE:
+            run.fail(FORBIDDEN, condition, 0.0, 0.0)
+        elif fired == _LONGEST_CASCADE:
+            run.fail(STALLED, effect, 0.0, 0.0)
+        else:
+            for later in range(condition + 1, len(run.truths)):  # The affect may undo their fall.
+                run.truths[later] = run.truths[later] and holds(run, later)
+            apply_callback(run, effect)
+            condition, fired = 0, fired + 1

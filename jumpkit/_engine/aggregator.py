@@ -1,0 +1,84 @@
+"""What a plugin provides: an aggregator, which decides when the next event is and which."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from jumpkit._compiler.program.program import Program, System, compile_problem
+from jumpkit._engine.stepper import Scheduler
+from jumpkit._model.problem import JumpProblem
+
+if TYPE_CHECKING:
+    from jumpkit._engine.request import Batch, Request
+
+
+@dataclass(frozen=True)
+class Aggregator:
+    """A frozen dataclass of settings. It holds nothing between runs, and never records or saves.
+
+    Attributes:
+        name: What `solve` knows it by.
+        exact: If not, `auto` never picks it, and its solutions say so.
+        needs_constant_rates: Every rate must stay the same between events.
+        needs_bounds: Every rate that varies must be traced, or have an `upper`.
+        specialises: The subclass of `JumpProblem` that it is made for. If it offers to run such a
+            problem, `auto` does not ask the general aggregators, which would have to compile it.
+        paths_together: How many paths of an ensemble `sample` likes to be given at once.
+        default_solver: The `solver` that it uses when it is asked for by name.
+    """
+
+    name: ClassVar[str]
+    exact: ClassVar[bool] = True
+    needs_constant_rates: ClassVar[bool] = False
+    needs_bounds: ClassVar[bool] = False
+    specialises: ClassVar[type | None] = None
+    paths_together: ClassVar[int] = 1
+    default_solver: ClassVar[Any] = "auto"
+
+    def objection(self, problem: JumpProblem) -> str | None:
+        """Why it cannot run `problem`, or None. This one checks the declared needs."""
+        program = compile_problem(problem)
+        if self.needs_constant_rates and not program.constant_rates:
+            jump = int(program.rates.varying.argmax())
+            reason = "cannot be analysed" if program.rates.opaque[jump] else "varies between events"
+            advice = " (if it does not vary, use `ConstantRateJump`)" * bool(
+                program.rates.opaque[jump]
+            )
+            name = problem.jump_name(jump)
+            return f"it needs constant rates, and the rate of {name!r} {reason}{advice}"
+        if self.needs_bounds and program.unbounded:
+            name = problem.jump_name(program.unbounded[0])
+            return (
+                f"it needs bounds, and the rate of {name!r} cannot be analysed and has no `upper`"
+            )
+        return None
+
+    def cost(self, problem: JumpProblem) -> float:
+        """Estimated nanoseconds per event. `auto` picks the least; infinity keeps out of it.
+
+        It is asked before `objection`, so return infinity for a kind of problem that is not yours.
+        """
+        return math.inf
+
+    def ensemble_cost(self, problem: JumpProblem) -> float:
+        """The same, in an ensemble. It may not depend on the number of paths or what is saved."""
+        return self.cost(problem)
+
+    def recast(self, problem: JumpProblem) -> JumpProblem:
+        """What the stepper should run in place of `problem`, with the same jumps by index."""
+        return problem
+
+    def system(self, program: Program) -> System:
+        """The equations to integrate: the flow, and any of its own. Called once per program."""
+        return program.system
+
+    def prepare(self, program: Program) -> Scheduler:
+        """A new work space. Keep what is slow to build, and can be shared, in `program.once`."""
+        raise NotImplementedError
+
+    def sample(self, problem: JumpProblem, request: "Request", paths: range) -> "Batch | None":
+        """The coarse hook: whole paths, made without the stepper.
+
+        None leaves them all to the stepper, and so does a status of 0 for one path.
+        """
+        return None

@@ -1,0 +1,146 @@
+"""Rebuild states from a journal."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jumpkit._compiler.codegen.emit import Routines
+from jumpkit._compiler.frontend.python import calling_python
+from jumpkit._compiler.program.effects import Effects
+from jumpkit._compiler.program.program import Program, compile_problem
+from jumpkit._engine.affects import add_increments
+from jumpkit._engine.tables import LEAP
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.cache import compiled
+from jumpkit._native.frame import Frame
+from jumpkit._native.struct import Floats, Ints, Struct, kernel
+from jumpkit._ode.flow import Step
+
+
+class Record(NamedTuple):
+    """The arrays of one path's `Journal`, and the ODE's `slots` and `clock`."""
+
+    times: Floats
+    causes: Ints
+    changes: Floats
+    steps: Floats
+    slots: Ints
+    clock: int
+    marks: Floats = np.empty(0)
+
+
+class Replay(Struct):
+    """A walk along a journal."""
+
+    values: Floats
+    effects: Effects
+    frame: Frame
+    dense: Step
+    times: Floats
+    causes: Ints
+    changes: Floats
+    steps: Floats
+    marks: Floats
+    origin: float = 0.0
+    next_change: int = 0
+    next_step: int = 0
+
+    @classmethod
+    def over(cls, problem: JumpProblem, record: Record) -> Self:
+        """A walk that stands before the first row."""
+        program = compile_problem(problem)
+        values = program.initial_values(problem)
+        return cls(
+            values=np.pad(values, (0, max(record.slots.max(initial=0) + 1 - len(values), 0))),
+            effects=program.effects,
+            frame=Frame.new(program.n_jumps * program.uses_history),
+            dense=Step.over(record.slots, record.clock),
+            times=record.times,
+            causes=record.causes,
+            changes=record.changes,
+            steps=record.steps,
+            marks=record.marks,
+        )
+
+    def run(self, walk: Any, program: Program, task: Struct) -> None:
+        """Call the kernel `walk(self, task)`, and raise what a model's function raised."""
+        with calling_python(self.frame, self.values):
+            compiled(walk, Replay, type(task))(self, task)
+        if self.frame.raised:
+            cause = vars(self.frame)["error"] or ValueError("it raised in compiled code")
+            raise program.translator.untraced[self.frame.raised - 1].complaint(cause)
+
+    @kernel
+    def pass_row(self, row: int) -> None:
+        """Bring the values to just after `row`."""
+        cause, dense = self.causes[row], self.dense
+        if row > 0 and self.times[row] > self.times[row - 1]:
+            self.flow_to(self.times[row])
+        if cause >= 0:
+            add_increments(self.effects, cause, self.values)
+            if len(self.frame.history.counts) > cause:
+                mark = self.marks[row] if len(self.marks) else math.nan
+                self.frame.history.append(cause, self.times[row], mark)
+        has_routine = cause >= 0 and self.effects.routines.addresses[cause] != 0
+        if has_routine and not self.effects.opaque[cause]:
+            for slot in self.effects.writes[cause]:
+                self.values[slot] = self.changes[self.next_change]
+                self.next_change += 1
+        elif has_routine or cause <= LEAP:
+            changes = self.changes[self.next_change :]
+            for k in range(int(changes[0])):
+                self.values[int(changes[1 + 2 * k])] = changes[2 + 2 * k]
+            self.next_change += 1 + 2 * int(changes[0])
+        while self.next_step < len(self.steps) and self.steps[self.next_step] <= row + 1:
+            step = self.steps[self.next_step :]
+            self.origin, dense.begin, dense.end, dense.degree = (
+                step[1],
+                step[2],
+                step[3],
+                int(step[4]),
+            )
+            for k in range((dense.degree + 1) * dense.size):
+                dense.coefficients[k] = step[5 + k]
+            self.next_step += 5 + (dense.degree + 1) * dense.size
+
+    @kernel
+    def flow_to(self, t: float) -> None:
+        if self.next_step:
+            self.dense.write(self.dense.locate(t - self.origin), self.values)
+
+
+class _Query(Struct):
+    observe: Routines
+    observed: bool
+    rows: Ints
+    times: Floats
+    slots: Ints
+    out: Floats
+
+
+@kernel
+def _answer(walk: Replay, query: _Query) -> float:
+    done = 0
+    for k in range(len(query.rows)):
+        while done <= query.rows[k]:
+            walk.pass_row(done)
+            done += 1
+        if query.times[k] > walk.times[done - 1]:
+            walk.flow_to(query.times[k])
+        if query.observed:
+            query.observe.run(0, walk.values, query.times[k], walk.values, walk.frame)
+        for column in range(len(query.slots)):
+            query.out[k * len(query.slots) + column] = walk.values[query.slots[column]]
+    return 0.0
+
+
+def replay(problem: JumpProblem, record: Record, rows: Ints, times: Floats, slots: Ints) -> Floats:
+    """The `slots` at each of `times`, which rise, and each of which follows its entry of `rows`."""
+    program, out = compile_problem(problem), np.empty((len(rows), len(slots)))
+    observed = bool((slots >= program.n_variables).any())
+    query = _Query(
+        observe=program.observe, observed=observed, rows=rows, times=times, slots=slots, out=out
+    )
+    Replay.over(problem, record).run(_answer, program, query)
+    return out

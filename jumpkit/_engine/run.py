@@ -1,0 +1,210 @@
+"""`Run`: a path in progress, as an aggregator sees it."""
+
+import math
+
+from jumpkit._compiler.codegen.emit import Routines
+from jumpkit._compiler.program.bounds import RANGES, UNTIL, Enclosures
+from jumpkit._compiler.program.callbacks import Triggers
+from jumpkit._compiler.program.conditions import Conditions
+from jumpkit._compiler.program.dependencies import Dependencies
+from jumpkit._compiler.program.effects import Effects
+from jumpkit._engine.queue import Heap
+from jumpkit._engine.tables import BAD_RATE, FINISHED, RAISED, RUNNING, STALE, Grid, Journal
+from jumpkit._native.frame import Frame
+from jumpkit._native.random import Random
+from jumpkit._native.struct import (
+    Flags,
+    Floats,
+    Indices,
+    Ints,
+    Struct,
+    inline_kernel,
+    kernel,
+    rare_kernel,
+)
+from jumpkit._ode.flow import Flow
+
+REJECTED, RENEWED = -1, -2
+"""What `accept` returns for a candidate that was turned down, or that only ended a window."""
+
+RESOLUTION = 2.0**28
+"""The most mean waiting times that `now` may hold before the clock is set back to zero."""
+
+
+class Run(Struct):
+    """The state of one path.
+
+    Aggregators keep time by `now`, which counts from an `origin` that the stepper moves up whenever
+    a waiting time could get lost in rounding. `t` is the time that the model's functions see.
+
+    Aggregators may use the methods, and read any field: above all `values`, `now`, `t`, `limit`,
+    `fresh`, `rng`, `frame`, `flow`, `box`, `effects` and `n_jumps`. Only the stepper sets them.
+    """
+
+    values: Floats
+    rng: Random
+    frame: Frame
+    flow: Flow
+    box: Floats  # The `out` of every routine that bounds something.
+    n_jumps: int
+    now: float = 0.0
+    t: float = 0.0
+    limit: float = 0.0  # The `now` of the next callback, stop or end.
+    fresh: bool = True  # The path has only just begun.
+
+    terms: Indices
+    rates: Routines
+    effects: Effects
+    triggers: Triggers
+    edges: Conditions
+    dependencies: Dependencies
+    observe: Routines
+    owners: Ints
+    scratch: Indices
+    listed: Flags
+    truths: Flags
+    pending: Heap  # Delayed effects, by their `now`.
+    grid: Grid
+    journal: Journal
+    initial: Floats  # As much of the values as a path can change.
+    stops: Floats
+    outcomes: Floats
+    eventful: bool  # Whether an event needs more than its increments and the aggregator's update.
+
+    origin: float = 0.0
+    carry: float = 0.0  # What `origin` has lost to rounding.
+    stop: float = 0.0
+    attention: float = 0.0  # Before this `t`, time may move with nothing else to do.
+    arrived: bool = False  # At `stop`, and done with it.
+    next_stop: int = 0
+    next_timed: int = 0
+    start: float = 0.0
+    end: float = 0.0
+    status: int = FINISHED
+    path: int = 0
+    first_path: int = 0
+    last_path: int = 0
+    events: int = 0
+    rejections: int = 0
+    ode_steps: int = 0
+    max_events: int = 0
+    memory_limit: int = 0
+    countdown: int = 0  # Passes of the loop until the next look at the clock and the memory.
+    stride: int = 1
+    looked: float = 0.0
+    deadline: float = 0.0
+    audit: int = 0  # Passes, after the countdown, until the next check that time is moving.
+    audited_t: float = 0.0
+    audited_events: int = 0
+    culprit: int = 0
+    value: float = 0.0
+    other: float = 0.0
+
+    @inline_kernel
+    def raw_rate(self, jump: int) -> float:
+        """The rate of `jump` now, unchecked."""
+        terms, values = self.terms[4 * jump : 4 * jump + 4], self.values
+        if terms[0] < 0:
+            return self.rates.run(jump, values, self.t, self.box, self.frame)
+        pair = float(terms[3])
+        return values[terms[0]] * (1.0 - 0.5 * pair) * values[terms[1]] * (values[terms[2]] - pair)  # type: ignore[no-any-return]
+
+    @inline_kernel
+    def rate(self, jump: int) -> float:
+        """The rate of `jump` now. A negative, NaN or infinite one ends the run, and gives 0."""
+        rate = self.raw_rate(jump)
+        if rate >= 0.0 and rate * self.now <= RESOLUTION:
+            return abs(rate)  # Not -0.0, which would give a waiting time of minus infinity.
+        return self._odd_rate(jump, rate)
+
+    @rare_kernel
+    def _odd_rate(self, jump: int, rate: float) -> float:
+        if 0.0 <= rate < math.inf:
+            self.restart()
+            return rate
+        self.fail(BAD_RATE, jump, rate, 0.0)
+        return 0.0
+
+    @inline_kernel
+    def wait(self, rate: float) -> float:
+        """The `now` of the next point of a Poisson process with this rate."""
+        return self.wait_for(self.rng.standard_exponential(), rate) if rate > 0.0 else math.inf
+
+    @inline_kernel
+    def wait_for(self, hazard: float, rate: float) -> float:
+        """The `now` at which a constant rate will have built up `hazard`."""
+        if rate * self.now > RESOLUTION:
+            self.restart()
+        return self.now + hazard / rate if rate > 0.0 else math.inf
+
+    @inline_kernel
+    def rescale(self, time: float, old: float, new: float) -> float:
+        """A Poisson process's next point, due at `time` under the rate `old`, under the rate `new`.
+
+        If `old` is 0 or NaN there is no point to reuse, and one is drawn.
+        """
+        if old > 0.0 and new > 0.0 and time < math.inf:
+            return self.now + (time - self.now) * old / new
+        return self.wait(new)
+
+    @rare_kernel
+    def blame_rates(self) -> None:
+        """End the run, for a scheduler that has seen that some rate, or their sum, is not valid."""
+        largest = 0
+        for jump in range(self.n_jumps):
+            if self.rate(jump) > self.raw_rate(largest):
+                largest = jump
+        self.fail(BAD_RATE, largest, self.raw_rate(largest), 0.0)
+
+    @inline_kernel
+    def dependants(self, jump: int) -> Indices:
+        """The jumps that `jump` disturbs, itself included. Valid until the next call."""
+        return self.dependencies.of(jump, self.scratch, self.listed)
+
+    @inline_kernel
+    def time_of(self, now: float) -> float:
+        """The `t` of a `now`."""
+        return min(self.origin + (self.carry + now), self.stop)
+
+    @kernel
+    def restart(self) -> None:
+        """Have the stepper drop the next proposal, set `now` to 0, and call `start` again.
+
+        That is exact only if the decision does not depend on when the next event was to be.
+        """
+        if self.status == RUNNING:
+            self.status, self.attention = STALE, -math.inf
+
+    @rare_kernel
+    def fail(self, status: int, culprit: int, value: float, other: float) -> None:
+        """End the path with an error. The first one stands."""
+        if self.status < FINISHED:
+            self.status = RAISED if self.frame.raised else status
+            self.culprit, self.value, self.other, self.attention = culprit, value, other, -math.inf
+
+    @kernel
+    def show(self, now: float) -> None:
+        """Set the continuous variables to their values at `now`, within the current ODE step."""
+        if self.flow.dense.size:
+            self.flow.dense.write(self.flow.dense.locate(now), self.values)
+
+    @kernel
+    def peek(self, routines: Routines, number: int, now: float) -> float:
+        """What a routine would return at another time in the current ODE step."""
+        self.show(now)
+        result = routines.run(number, self.values, self.time_of(now), self.box, self.frame)
+        self.show(self.now)
+        return result
+
+    @kernel
+    def enclose(self, bounds: Enclosures, number: int, first: float, last: float) -> float:
+        """An upper bound between two times in the current ODE step. `box[LOW]` is a lower one."""
+        box, dense, watched = self.box, self.flow.dense, bounds.watched[number]
+        if len(watched):
+            early, late = dense.locate(first), dense.locate(last)
+            for slot in watched:
+                k, value = self.flow.component[slot], self.values[slot]
+                low, high = dense.span(k, early, late) if k >= 0 else (value, value)
+                box[RANGES + 2 * slot], box[RANGES + 2 * slot + 1] = low, high
+        box[UNTIL] = self.time_of(last)
+        return bounds.routines.run(number, self.values, self.time_of(first), box, self.frame)

@@ -1,0 +1,140 @@
+"""The one stepper, and what it asks of an aggregator."""
+
+from typing import Any, Self
+
+from jumpkit._engine import advance
+from jumpkit._engine.advance import REACHED
+from jumpkit._engine.affects import add_increments
+from jumpkit._engine.run import REJECTED, Run
+from jumpkit._engine.tables import FINISHED, MAX_EVENTS, RUNNING, STALE
+from jumpkit._native.cache import compiled
+from jumpkit._native.primitives import call
+from jumpkit._native.struct import Struct, inline_kernel, kernel
+
+_BEGIN, _REBASE, _INTEGRATE, _ADVANCE, _FIRE, _LOOK, _FINISH = range(7)
+
+
+class Scheduler(Struct):
+    """An aggregator's compiled state. Subclass it, add fields, and mark each method `@kernel`.
+
+    A proposal that is not reached is simply dropped, and `propose` is called again.
+    """
+
+    @inline_kernel
+    def prime(self, run: Run) -> None:
+        """Before `start` and its first ODE step: set the slots that its own equations use."""
+
+    def start(self, run: Run) -> None:
+        """Set up from the run as it stands, with `run.now` at 0. `run.fresh` marks a new path."""
+        raise NotImplementedError
+
+    def propose(self, run: Run) -> float:
+        """The `now` of the next candidate, or infinity."""
+        raise NotImplementedError
+
+    def accept(self, run: Run) -> int:
+        """With the run at the candidate: the jump that fires, `REJECTED` or `RENEWED`.
+
+        A scheduler that has changed the state itself, in a leap, calls `log_values`, adds to
+        `run.events`, and returns `run.n_jumps`.
+        """
+        raise NotImplementedError
+
+    def update(self, run: Run, jump: int) -> None:
+        """Catch up, after `jump` has fired or its delayed affect has applied."""
+        raise NotImplementedError
+
+    def load(self, problem: Any) -> None:
+        """Take, in Python and before a solve, whatever depends on the problem's values."""
+
+    def failure(self, run: Run) -> Exception:
+        """Word, in Python, a call of `run.fail(PLUGIN_FAILURE, culprit, value, other)`."""
+        raise NotImplementedError
+
+    def report(self) -> dict[str, Any]:
+        """Hand over, in Python, figures about the paths run since the last report: a sequence with
+        an entry per path under each name. "parent" goes to `events.parent`, the rest to `stats`."""
+        return {}
+
+
+@kernel
+def _serve(run: Run, task: int, number: float) -> float:
+    if task == _ADVANCE:
+        return float(advance.advance(run, number))
+    if task == _FIRE:
+        advance.fire(run, int(number))
+    elif task == _REBASE:
+        advance.rebase(run)
+    elif task == _INTEGRATE:
+        advance.integrate(run)
+    elif task == _BEGIN:
+        advance.begin(run)
+    elif task == _FINISH:
+        advance.finish(run)
+    else:
+        return 1.0 if advance.look_around(run) else 0.0
+    return 0.0
+
+
+class Engine(Struct):
+    """What is the same for every aggregator: compiled once, and called through a pointer."""
+
+    entry: int
+
+    @classmethod
+    def new(cls) -> Self:
+        return cls(entry=compiled(_serve, Run, int, float).address)
+
+    @inline_kernel
+    def do(self, run: Run, task: int, number: float) -> float:
+        return call(self.entry, run, task, number)
+
+
+@inline_kernel
+def _step(engine: Engine, run: Run, scheduler: Any) -> None:
+    """Propose, advance, accept, apply, update."""
+    candidate = scheduler.propose(run)
+    t = run.origin + (run.carry + candidate)
+    if t < run.attention:
+        run.now, run.t, jump = candidate, t, REACHED
+    else:
+        jump = int(engine.do(run, _ADVANCE, candidate))
+    if jump == REACHED:
+        jump = scheduler.accept(run)
+        if jump < 0 or run.status > STALE:
+            run.rejections += jump == REJECTED
+            return
+        if run.eventful or jump == run.n_jumps:
+            engine.do(run, _FIRE, float(jump))
+        else:
+            add_increments(run.effects, jump, run.values)
+        run.events += jump < run.n_jumps
+        if run.events >= run.max_events and run.status <= STALE:
+            run.status = MAX_EVENTS
+    if jump >= 0 and run.status == RUNNING:
+        scheduler.update(run, jump)
+
+
+@kernel
+def simulate(engine: Engine, run: Run, scheduler: Any) -> float:
+    """Run paths until the last is done, one fails, or it is time to return to Python."""
+    while run.path < run.last_path:
+        if run.status >= FINISHED:
+            engine.do(run, _BEGIN, 0.0)
+        while run.status <= STALE:
+            run.countdown -= 1
+            if run.countdown < 0:
+                if engine.do(run, _LOOK, 0.0) and run.status <= STALE:
+                    return 0.0
+            elif run.status == RUNNING:
+                _step(engine, run, scheduler)
+            else:
+                engine.do(run, _REBASE, 0.0)
+                scheduler.prime(run)
+                engine.do(run, _INTEGRATE, 0.0)
+                scheduler.start(run)
+                run.fresh = False
+        engine.do(run, _FINISH, 0.0)
+        if run.status > MAX_EVENTS:
+            break
+    return 0.0

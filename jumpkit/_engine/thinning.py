@@ -1,0 +1,120 @@
+"""Bounds on rates over windows of time, for aggregators that thin."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from jumpkit._compiler.program.bounds import LOW, WINDOW, Enclosures
+from jumpkit._compiler.program.program import Program
+from jumpkit._engine.run import Run
+from jumpkit._engine.tables import ABOVE_UPPER, BAD_BOUNDS, BELOW_LOWER, NO_BOUND
+from jumpkit._native.struct import Floats, Indices, Struct, inline_kernel, kernel
+
+STEADY, GIVEN, DERIVED = 0, 1, 2
+_SLACK = 1e-9  # A rate and its bound may be one formula, rounded in two ways.
+_MOST_WASTE = 1.0  # Expected rejections in a window, past which it is cut.
+
+
+class Bounds(Struct):
+    """For each jump: `lower` and `upper` hold until the `now` in `until`, or until it is disturbed.
+
+    A `STEADY` rate is its own bound. `GIVEN` bounds are the user's. `DERIVED` ones come from
+    interval arithmetic over a window whose length adapts.
+    """
+
+    kinds: Indices
+    lower: Floats
+    upper: Floats
+    until: Floats
+    widths: Floats
+    enclosures: Enclosures
+
+    @classmethod
+    def of(cls, program: Program) -> Self:
+        """The bounds of a program's jumps."""
+        rates = program.rates
+        kinds = np.where(rates.user_bounded, GIVEN, np.where(rates.varying, DERIVED, STEADY))
+        lower, upper, until, widths = np.zeros((4, program.n_jumps))
+        return cls(
+            kinds=kinds,
+            lower=lower,
+            upper=upper,
+            until=until,
+            widths=widths,
+            enclosures=program.time_bounds(),
+        )
+
+    @kernel
+    def clear(self) -> None:
+        """Forget the bounds, and the windows that were learnt."""
+        for jump in range(len(self.kinds)):
+            self.upper[jump], self.widths[jump] = 0.0, math.inf
+
+    @inline_kernel
+    def renew(self, run: Run, jump: int) -> float:
+        """Bound the rate of `jump` from now on, and return the upper bound."""
+        if self.kinds[jump] == STEADY:
+            lower = upper = run.rate(jump)
+            until = math.inf
+        elif self.kinds[jump] == GIVEN:
+            upper = self.enclosures.routines.run(jump, run.values, run.t, run.box, run.frame)
+            lower, until = run.box[LOW], run.now + run.box[WINDOW]
+            if not (
+                lower <= upper * (1.0 + _SLACK) and 0.0 <= upper < math.inf and until > run.now
+            ):
+                lower = upper = self._refuse(run, jump, upper)
+        else:
+            lower, upper, until = self._derive(run, jump)
+        self.lower[jump], self.upper[jump], self.until[jump] = lower, abs(upper), until
+        return abs(upper)
+
+    @inline_kernel
+    def passes(self, run: Run, jump: int, draw: float) -> bool:
+        """Whether a candidate becomes an event, given a uniform draw from 0 to its upper bound."""
+        if draw < self.lower[jump]:
+            return True
+        rate = run.rate(jump)
+        if rate > self.upper[jump] * (1.0 + _SLACK):
+            run.fail(ABOVE_UPPER, jump, rate, self.upper[jump])
+        elif self.kinds[jump] == GIVEN and rate < self.lower[jump] * (1.0 - _SLACK):
+            run.fail(BELOW_LOWER, jump, rate, self.lower[jump])
+        return draw < rate
+
+    @kernel
+    def _refuse(self, run: Run, jump: int, upper: float) -> float:
+        lower, window = run.box[LOW], run.box[WINDOW]
+        if lower <= upper < math.inf and upper >= 0.0 and window > 0.0:
+            run.restart()  # The window is only too short for the clock as it stands.
+        else:
+            run.rate(jump)
+            run.fail(BAD_BOUNDS, jump, upper, lower if window > 0.0 else math.nan)
+        return 0.0
+
+    @kernel
+    def _derive(self, run: Run, jump: int) -> tuple[float, float, float]:
+        reach = run.limit
+        if len(self.enclosures.watched[jump]):
+            reach = min(reach, run.flow.dense.end)
+        shortest = max(4.0 * 2.0**-52 * max(run.now, abs(run.t)), 1e-18 * (run.end - run.start))
+        width = max(min(self.widths[jump], reach - run.now), shortest)
+        while True:
+            until = min(run.now + width, reach) if width < reach - run.now else reach
+            upper = run.enclose(self.enclosures, jump, run.now, until)
+            lower = run.box[LOW]
+            waste = (upper - max(lower, 0.0)) * width
+            loose = not 0.0 <= upper < math.inf or (waste > _MOST_WASTE and not lower > 0.5 * upper)
+            if not (loose or lower >= 0.0) and run.terms[4 * jump] < 0:
+                # Close in on a rate that turns negative or NaN, so that no lucky draw hides it.
+                loose = not run.peek(run.rates, jump, until) >= 0.0
+            if not loose or width <= shortest:
+                break
+            width = self.widths[jump] = max(0.5 * width, shortest)
+        if waste < 0.25 * _MOST_WASTE or lower > 0.75 * upper:
+            self.widths[jump] = max(self.widths[jump], 2.0 * width)
+        if loose:
+            rate = run.rate(jump)
+            if not upper < math.inf:
+                run.fail(NO_BOUND, jump, rate, 0.0)
+                upper = 0.0
+        return lower if lower > 0.0 else 0.0, max(upper, 0.0), until

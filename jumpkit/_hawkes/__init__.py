@@ -1,0 +1,1 @@
+"""Hawkes processes, built on the layers below and unknown to them."""

@@ -1,0 +1,252 @@
+"""Check the arguments of `Hawkes`, and bring each to one form."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jumpkit._base.errors import ModelError, unknown_name
+from jumpkit._model.snapshot import Snapshot
+from jumpkit._native.struct import Floats, Ints
+from jumpkit.kernels import Custom, Exponential, Kernel, Step, SumOfExponentials
+
+LINKS: dict[str | None, Callable[[Any], Any]] = {
+    None: lambda x: x,
+    "relu": lambda x: np.maximum(x, 0.0),
+    "exp": lambda x: np.exp(x),
+    "cosh": lambda x: np.cosh(x),
+}
+
+
+class Term(NamedTuple):
+    """An event of node `j` adds `weights[i, j] * kernel(s)` to the input of node `i`."""
+
+    weights: Any
+    kernel: Kernel
+
+
+class Past(NamedTuple):
+    """Earlier events, by node and then by time. `factor` is the productivity of each one's mark."""
+
+    time: Floats
+    node: Ints
+    factor: Floats
+
+
+def is_regenerated(weights: Any) -> bool:
+    """Whether these weights are a recipe, whose `stored()` makes the matrix."""
+    return hasattr(weights, "stored")
+
+
+def frozen_function(name: str, function: Any) -> Any:
+    """A copy of `function` that later changes to what it closes over do not reach."""
+    if not callable(function):
+        raise ModelError(f"`{name}` must be a function; got {function!r:.60}.")
+    try:
+        return Snapshot().root(function)
+    except ModelError as error:
+        raise ModelError(f"`{name}`: {error}") from None
+
+
+def _floats(name: str, given: Any) -> Floats:
+    try:
+        array = np.asarray(given)
+        if array.dtype.kind not in "biufO":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"`{name}` must be a number or a rectangular array of numbers; got {given!r:.60}."
+        ) from None
+    if not np.isfinite(array).all():
+        raise ModelError(f"`{name}` holds NaN or infinity. Every entry must be a finite number.")
+    return array
+
+
+def per_node(name: str, given: Any, size: int, *, signed: bool = False) -> Floats:
+    """One number for each node, read-only."""
+    array = _floats(name, given)
+    if array.shape not in ((), (size,)):
+        raise ModelError(
+            f"`{name}` has shape {array.shape}, but `weights` has {size} nodes. Give one number, "
+            "or one for each node."
+        )
+    if not signed and (array < 0).any():
+        advice = ' Use a link, such as link="relu".' * (name == "baseline")
+        raise ModelError(f"`{name}` cannot be negative; got {array.min():g}.{advice}")
+    return np.broadcast_to(array, size)
+
+
+def checked_link(link: Any) -> Any:
+    """None, the name of a link, or a function."""
+    if isinstance(link, str) and link not in LINKS:
+        raise ModelError(unknown_name("link", link, list(filter(None, LINKS))))
+    return link if isinstance(link, str | None) else frozen_function("link", link)
+
+
+def _takes(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # A built-in that has no signature.
+        pass
+    return True
+
+
+def checked_baseline(given: Any, size: int, start: float, signed: bool) -> Any:
+    """An array, or a function of the node and the time."""
+    if isinstance(given, list | tuple) and any(map(callable, given)):
+        constants = per_node(
+            "baseline", [0 if callable(b) else b for b in given], size, signed=signed
+        )
+        functions = tuple(
+            frozen_function("baseline", b) if callable(b) else (lambda t, level=level: level)
+            for b, level in zip(given, constants.tolist(), strict=True)
+        )
+        return lambda i, t: functions[i](t)
+    if not callable(given):
+        return per_node("baseline", given, size, signed=signed)
+    function = frozen_function("baseline", given)
+    if not _takes(function, 1):
+        if not _takes(function, 2):
+            raise ModelError("a `baseline` that is a function must take (t) or (i, t).")
+        return function
+    first = function(start)
+    per_node("baseline", first, size, signed=signed)
+    return (lambda i, t: function(t)[i]) if np.ndim(first) else (lambda i, t: function(t) + 0.0)
+
+
+def _matrix(weights: Any) -> Any:
+    from scipy import sparse
+
+    if is_regenerated(weights):
+        return weights
+    if hasattr(weights, "adj"):
+        weights = _from_graph(weights)
+    if not sparse.issparse(weights):
+        weights = _floats("weights", weights)
+        weights = weights.reshape(1, 1) if weights.size == 1 else weights
+    if len(weights.shape) != 2 or not 0 < weights.shape[0] == weights.shape[1]:
+        raise ModelError(
+            f"`weights` must be a square matrix, with a row for each target and a column for each "
+            f"source; got the shape {weights.shape}. Several matrices need a list of kernels."
+        )
+    matrix = sparse.csr_array(weights, copy=True)
+    matrix.data = _floats("weights", matrix.data)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    matrix.data.flags.writeable = False
+    return matrix
+
+
+def _from_graph(graph: Any) -> Any:
+    import networkx
+
+    numbered = set(graph) == set(range(len(graph)))
+    try:
+        order = sorted(graph) if numbered else list(graph)
+        return networkx.to_scipy_sparse_array(graph, order, dtype=float).T
+    except (networkx.NetworkXError, TypeError, ValueError) as error:
+        raise ModelError(f"cannot read `weights` from this graph: {error}.") from None
+
+
+def _kernel(given: Any, horizon: float) -> Kernel:
+    if isinstance(given, Kernel):
+        return given
+    if isinstance(given, type) or not callable(given):
+        raise ModelError(
+            f"`kernel` must be a kernel, such as jk.kernels.Exponential(2.0), or a function; got "
+            f"{given!r:.60}."
+        )
+    return Custom(given, horizon or 1.0)
+
+
+def _pairs(weights: Any, kernel: Any, horizon: float) -> list[Term]:
+    from scipy import sparse
+
+    if not isinstance(kernel, list | tuple | np.ndarray):
+        return [Term(_matrix(weights), _kernel(kernel, horizon))]
+    table = np.array(kernel, object)
+    if table.ndim == 1:
+        listed = isinstance(weights, list | tuple) or np.ndim(weights) in (1, 3)
+        if not listed or not 0 < len(weights) == len(table):
+            raise ModelError(
+                f"a list of {len(table)} kernels needs a list of as many weight matrices. For a "
+                "kernel on each edge, give a square table of kernels."
+            )
+        return [Term(_matrix(w), _kernel(k, horizon)) for w, k in zip(weights, table, strict=True)]
+    matrix = _matrix(weights)
+    if table.shape != matrix.shape:
+        raise ModelError(
+            f"the table of kernels has shape {table.shape}, but `weights` has shape {matrix.shape}."
+        )
+    edges = (matrix.stored() if is_regenerated(matrix) else matrix).tocoo()
+    groups: dict[Any, list[int]] = {}
+    for edge, each in enumerate(table[edges.row, edges.col]):
+        groups.setdefault(each if isinstance(each, Kernel) else id(each), []).append(edge)
+    return [
+        Term(
+            sparse.csr_array((edges.data[k], (edges.row[k], edges.col[k])), edges.shape),
+            _kernel(table[edges.row[k[0]], edges.col[k[0]]], horizon),
+        )
+        for k in groups.values()
+    ] or [Term(matrix, Exponential(1.0))]
+
+
+def checked_terms(weights: Any, kernel: Any, horizon: float) -> list[Term]:
+    """The terms, with each sum of exponentials split into its parts."""
+    terms = []
+    for matrix, each in _pairs(weights, kernel, horizon):
+        if isinstance(each, SumOfExponentials):
+            parts = zip(each.masses, each.decays, strict=True)
+            terms += [
+                Term(matrix * mass, Exponential(decay, lag=each.lag)) for mass, decay in parts
+            ]
+        else:
+            terms.append(Term(matrix, each))
+    if len(shapes := {term.weights.shape for term in terms}) > 1:
+        raise ModelError(f"the weight matrices must have one shape; got {sorted(shapes)}.")
+    return terms
+
+
+def inhibits(term: Term) -> bool:
+    """Whether a weight or the kernel is negative somewhere."""
+    weights, kernel = term
+    if np.any((weights.weight if is_regenerated(weights) else weights.data) < 0):
+        return True
+    if isinstance(kernel, Custom):
+        return bool((kernel(kernel.lag + kernel.knots[:-1]) < 0).any())
+    return isinstance(kernel, Step) and min(kernel.heights) < 0
+
+
+def _ragged(name: str, given: Any) -> list[Floats]:
+    try:
+        rows = [_floats(name, row) for row in given]
+    except TypeError:
+        raise ModelError(f"`{name}` must be one array for each node; got {given!r:.60}.") from None
+    if rows and all(row.ndim == 0 for row in rows):  # The flat list of a single node.
+        return [np.array(rows)]
+    if any(row.ndim != 1 for row in rows):
+        raise ModelError(f"`{name}` must be one flat array for each node.")
+    return rows
+
+
+def checked_past(times: Any, marks: Any, productivity: Any) -> tuple[Past, int | None]:
+    """The earlier events, and for how many nodes they were given."""
+    rows = [] if times is None else _ragged("past", times)
+    lengths = list(map(len, rows))
+    time, node = np.concatenate([np.empty(0), *rows]), np.repeat(np.arange(len(rows)), lengths)
+    factor = np.ones(len(time))
+    if productivity is None and marks is not None:
+        raise ModelError("`past_marks` needs `marks`, the law of the marks to come.")
+    if productivity is not None and len(time):
+        given = [] if marks is None else _ragged("past_marks", marks)
+        if list(map(len, given)) != lengths:
+            raise ModelError("a model with marks needs `past_marks`: one for each event in `past`.")
+        factor = _floats("productivity", [productivity(mark) for mark in np.concatenate(given)])
+        if (factor < 0).any():
+            raise ModelError(f"the productivity of a past mark is negative: {factor.min():g}.")
+    order = np.lexsort((time, node))
+    return Past(time[order], node[order], factor[order]), len(rows) or None

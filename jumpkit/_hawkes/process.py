@@ -1,0 +1,309 @@
+"""`Hawkes`: a network of point processes that excite or inhibit one another."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jumpkit._base.errors import JumpkitWarning, ModelError
+from jumpkit._hawkes import branching
+from jumpkit._hawkes.input import (
+    LINKS,
+    Past,
+    Term,
+    checked_baseline,
+    checked_link,
+    checked_past,
+    checked_terms,
+    frozen_function,
+    inhibits,
+    is_regenerated,
+    per_node,
+)
+from jumpkit._model.problem import JumpProblem, checked_span
+from jumpkit._native.struct import Floats
+from jumpkit.kernels import Custom, Step
+
+_MARK_DRAWS = 20_000
+
+
+class Hawkes(JumpProblem):
+    """A Hawkes process, with one jump for each node and the counts in `sol["N"]`.
+
+    The intensity of node `i` is `scale[i] * link(baseline[i] + input)`, where the input is the sum,
+    over the nodes `j` and their past events `T`, of `weights[i, j] * kernel(t - T)`.
+
+    Args:
+        baseline: A number; one for each node; `f(t)`, which returns either; `f(i, t)`; or a list
+            of numbers and functions `f(t)`.
+        weights: A dense or SciPy sparse matrix in which the row is the target. (In the
+            `dependencies` of a `JumpFamily`, the row is the source.) Or a NetworkX graph whose
+            edges point from source to target, or a `jumpkit_hawkes.RandomGraph`.
+        kernel: One of `jumpkit.kernels` or a function; a square table of them, one for each edge;
+            or a list of them, if `weights` is a list of as many matrices.
+        link: None, "relu", "exp", "cosh", or a function that never falls after it has risen.
+            Without one, nothing may be negative.
+        past: One array of earlier event times for each node. The counts and the log leave them out.
+        refractory: For how long a node's intensity is 0 after each of its own events.
+        marks: `f(rng)` draws an event's mark.
+        productivity: `f(mark)` multiplies all of that event's influence. By default, the mark.
+        past_marks: The marks of the events in `past`, in the same layout.
+
+    Attributes:
+        n_nodes: The number of nodes.
+        baseline: An array with an entry for each node, or a function `f(i, t)`.
+        scale, refractory: Arrays with an entry for each node.
+        link, marks: As given. `link_function` is the link as a function.
+        productivity: A function, or None if there are no marks.
+        terms: Pairs of a CSR matrix and a kernel, whose influences add up. A sum of exponentials
+            is split into one `Exponential` term for each part.
+        given_terms: The same, with a `RandomGraph` left in place of its matrix.
+        past: A sorted array for each node. `past_events` has them as flat arrays: `time`, `node`,
+            and `factor`, the productivity of each.
+        inhibitory: Whether any weight or kernel is negative.
+    """
+
+    n_nodes: int
+    baseline: Any
+    scale: Floats
+    refractory: Floats
+    link: Any
+    marks: Callable[[Any], float] | None
+    productivity: Callable[[float], float] | None
+    given_terms: tuple[Term, ...]
+    past_events: Past
+    inhibitory: bool
+
+    _arguments: dict[str, Any]  # What `replace` starts from, safe from the user's later changes.
+    _open_ended: bool  # Whether a kernel is a bare function, which was cut off at the span's end.
+
+    def __init__(
+        self,
+        baseline: Any,
+        weights: Any,
+        kernel: Any,
+        tspan: tuple[float, float],
+        *,
+        link: Any = None,
+        scale: Any = 1.0,
+        past: Any = None,
+        refractory: Any = 0.0,
+        marks: Callable[[Any], float] | None = None,
+        productivity: Callable[[float], float] | None = None,
+        past_marks: Any = None,
+    ) -> None:
+        start, end = checked_span(tspan)
+        if marks is not None:
+            marks = frozen_function("marks", marks)
+            productivity = frozen_function("productivity", productivity or (lambda mark: mark))
+        elif productivity is not None:
+            raise ModelError("`productivity` is a function of the mark, so it needs `marks`.")
+        earlier, rows = checked_past(past, past_marks, productivity)
+        terms = checked_terms(weights, kernel, end - earlier.time.min(initial=start))
+        size, link = terms[0].weights.shape[0], checked_link(link)
+        if rows not in (None, size):
+            raise ModelError(f"`past` needs an array for each of the {size} nodes; got {rows}.")
+        vars(self).update(
+            n_nodes=size,
+            baseline=checked_baseline(baseline, size, start, signed=link is not None),
+            scale=per_node("scale", scale, size),
+            refractory=per_node("refractory", refractory, size),
+            link=link,
+            marks=marks,
+            productivity=productivity,
+            given_terms=tuple(terms),
+            past_events=earlier,
+            inhibitory=any(map(inhibits, terms)),
+            flow=None,
+            noise=None,
+            callbacks=(),
+            _offsets=[0, size],
+            _shared={},
+        )
+        if self.inhibitory and link is None:
+            raise ModelError(
+                "a weight or a kernel is negative, so an intensity could be too. Give a link, such "
+                'as link="relu", to allow inhibition.'
+            )
+        self._set_span((start, end))
+        self._remember(weights, kernel, past, past_marks)
+        self._warn_if_supercritical()
+
+    def _set_span(self, tspan: tuple[float, float]) -> None:
+        if (last := self.past_events.time.max(initial=-math.inf)) > tspan[0]:
+            raise ModelError(
+                f"`past` has an event at {last:g}, after the span starts at {tspan[0]:g}. Start "
+                "the span later, or drop the event."
+            )
+        vars(self).update(tspan=tspan, _cached={})
+
+    def _remember(self, weights: Any, kernel: Any, past: Any, past_marks: Any) -> None:
+        kernels = np.array(kernel, object)
+        lone = len(self.given_terms) == 1 and not kernels.ndim
+        kept = ("baseline", "link", "scale", "refractory", "marks", "productivity")
+        vars(self)["_arguments"] = {name: getattr(self, name) for name in kept} | {
+            "weights": self.given_terms[0].weights if lone else copy.deepcopy(weights),
+            "kernel": kernels[()],
+            "past": copy.deepcopy(past),
+            "past_marks": copy.deepcopy(past_marks),
+        }
+        vars(self)["_open_ended"] = any(callable(k) and not hasattr(k, "lag") for k in kernels.flat)
+
+    def __getattr__(self, name: str) -> Any:
+        """The parts of a general problem, which are built only once something asks for them."""
+        if name not in JumpProblem.__annotations__ or "_arguments" not in vars(self):
+            raise AttributeError(f"'Hawkes' object has no attribute {name!r}")
+        vars(self).update(vars(self._general()) | vars(self))
+        return object.__getattribute__(self, name)
+
+    def _general(self) -> JumpProblem:
+        from jumpkit._hawkes.jumps import general_problem
+
+        if JumpProblem not in self._shared:
+            self._shared[JumpProblem] = general_problem(self)
+        return self._shared[JumpProblem].replace(tspan=self.tspan)  # type: ignore[no-any-return]
+
+    def replace(
+        self, *, params: Any = None, u0: Any = None, tspan: Any = None, **changes: Any
+    ) -> Any:
+        """A copy in which any of the constructor's arguments is changed.
+
+        With `u0` the result is a plain `JumpProblem`, which only the general aggregators run.
+        """
+        span = self.tspan if tspan is None else checked_span(tspan)
+        for name in changes.keys() - self._arguments.keys() | set(params or ()):
+            raise ModelError(
+                f"cannot replace {name!r}: a Hawkes problem has no `params`. Give one of "
+                f"{', '.join(self._arguments)} by keyword, as in replace(baseline=2.0)."
+            )
+        # The bounds of a baseline that varies hold over the span only.
+        if changes or (span != self.tspan and (self._open_ended or callable(self.baseline))):
+            new = type(self)(tspan=span, **self._arguments | changes)
+        else:
+            new = copy.copy(self)
+            new._set_span(span)
+        return new._general().replace(u0=u0) if u0 else new
+
+    def jump_name(self, index: int) -> str:
+        return f"node[{index}]"
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(Term(w.stored() if is_regenerated(w) else w, k) for w, k in self.given_terms)
+
+    @cached_property
+    def past(self) -> tuple[Floats, ...]:
+        time, node, _ = self.past_events
+        if not len(time):
+            return (time,) * self.n_nodes
+        return tuple(np.split(time, np.searchsorted(node, np.arange(1, self.n_nodes))))
+
+    @property
+    def link_function(self) -> Callable[[Any], Any]:
+        return self.link if callable(self.link) else LINKS[self.link]  # type: ignore[no-any-return]
+
+    @cached_property
+    def max_step(self) -> float:  # type: ignore[override]
+        """The longest step with which an integrator cannot miss a pulse that starts after a gap."""
+        widths = [math.inf]
+        for _, kernel in self.given_terms:
+            if isinstance(kernel, Step):
+                if (
+                    kernel.lag
+                    or kernel.edges[0]
+                    or len(kernel.heights) > 1
+                    or self.refractory.any()
+                ):
+                    widths.append(np.diff(kernel.edges).min())
+            elif isinstance(kernel, Custom):
+                widths.append(kernel.length / 32)
+            elif kernel.lag or self.refractory.any():
+                widths.append(4 / kernel(kernel.lag))
+        return float(min(widths))
+
+    @cached_property
+    def mean_productivity(self) -> float:
+        """1 without marks; with them, an estimate from 20,000 draws."""
+        if self.marks is None or self.productivity is None:
+            return 1.0
+        rng = np.random.default_rng(0)
+        try:
+            factors = np.array(
+                [self.productivity(self.marks(rng)) for _ in range(_MARK_DRAWS)], float
+            )
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"`marks(rng)` and `productivity(mark)` must each return one number: {error}."
+            ) from error
+        if factors.ndim != 1 or not (factors >= 0).all():
+            raise ModelError(
+                "the productivity of a mark must be one number that is not negative; got "
+                f"{factors[~(factors >= 0)][:1]}. Give a `productivity` such as np.exp."
+            )
+        return float(factors.mean())
+
+    @cached_property
+    def branching_matrix(self) -> Any:
+        """Sparse: how many events of `i` an event of `j` causes directly, if there is no link."""
+        from scipy import sparse
+
+        total = sum(weights * kernel.mass for weights, kernel in self.terms)
+        return sparse.csr_array(sparse.diags_array(self.scale * self.mean_productivity) @ total)
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        """That of the absolute `branching_matrix`. Below 1, a linear model is stationary."""
+        return branching.spectral_radius(abs(self.branching_matrix))
+
+    @cached_property
+    def stationary_rates(self) -> Floats:
+        """The mean rate of each node in the long run, for a linear model with a steady baseline."""
+        if not self.linear or callable(self.baseline):
+            raise ModelError(
+                "stationary rates have a closed form only with no link, no refractory period and a "
+                "constant baseline. Estimate them from a long run."
+            )
+        if not self._subcritical:
+            raise ModelError(
+                f"the spectral radius is {self.spectral_radius:.4g}, so there are no stationary "
+                "rates. Scale the weights down until it is below 1."
+            )
+        return branching.total_progeny(self.branching_matrix, self.scale * self.baseline)
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the intensity is the plain sum: no refractory period, and no link that acts."""
+        idle = self.link == "relu" and not (self.inhibitory or callable(self.baseline))
+        return bool(
+            (self.link is None or (idle and self.baseline.min() >= 0)) and not self.refractory.any()
+        )
+
+    @cached_property
+    def _subcritical(self) -> bool:
+        return (
+            branching.shown_subcritical(self.branching_matrix) or self.spectral_radius < 1 - 1e-12
+        )
+
+    def _warn_if_supercritical(self) -> None:
+        factor = self.mean_productivity * self.scale.max()
+        if not self.linear:
+            return
+        if all(is_regenerated(weights) for weights, _ in self.given_terms):
+            expected = sum(w.block_means * kernel.mass for w, kernel in self.given_terms)
+            radius = factor * abs(np.linalg.eigvals(expected)).max()
+        else:
+            radius = 0.0 if self._subcritical else max(self.spectral_radius, 1.0)
+        if radius >= 1:
+            warnings.warn(
+                f"this Hawkes process is supercritical: its spectral radius is {radius:.4g}, not "
+                "below 1, so its rates grow without limit. Mind the span, or set `max_events`.",
+                JumpkitWarning,
+                stacklevel=3,
+            )
+
+    def __repr__(self) -> str:
+        return f"<Hawkes: {self.n_nodes:,} nodes, tspan={self.tspan}>"

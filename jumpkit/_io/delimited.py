@@ -1,0 +1,175 @@
+"""Delimited text as people save it: its encoding, separator, title and header."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jumpkit._base.errors import ModelError
+
+_SEPARATORS = "\t;|, "
+_MOST_TITLE_LINES = 200
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # It begins as UTF-16's mark does, so it comes first.
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x1f\x8b": "compressed",
+    b"\x89HDF": "HDF5 or NetCDF (see `load_result`)",
+}
+_FIGURES = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,:/'\u2019TZeE+-]*(?:[AP]M|UTC)?")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+
+
+class Table(NamedTuple):
+    """Trimmed cells. Every row is as wide as `header`, which is blank if the file has none."""
+
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    separator: str
+
+
+def text_of(source: Any, encoding: str | None) -> str:
+    """The content of a path or an open file.
+
+    Bytes that are not UTF-8 become surrogates: they matter only in a cell that is used.
+    """
+    is_path = isinstance(source, str | os.PathLike)
+    content = Path(source).expanduser().read_bytes() if is_path else source.read()
+    if isinstance(content, bytes):
+        for start, kind in _OTHER_FORMATS.items():
+            if content.startswith(start):
+                raise ModelError(f"it is {kind}, not text. Save it as CSV.")
+        chosen = encoding or _encoding(content)
+        try:
+            content = content.decode(chosen or "utf-8", "strict" if chosen else "surrogateescape")
+        except (UnicodeError, LookupError) as error:
+            raise ModelError(f"{error}. Give its `encoding=`, such as 'cp1252'.") from None
+    if "\0" in content.rstrip("\0"):
+        raise ModelError("it is not text. Save it as CSV, or give its `encoding=`.")
+    content = content.rstrip("\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not content.isascii() or "\x1a" in content:
+        content = unicodedata.normalize("NFC", content.translate(_INVISIBLE))
+    return content  # type: ignore[no-any-return]
+
+
+def _encoding(content: bytes) -> str | None:
+    for mark, name in _MARKS:
+        if content.startswith(mark):
+            return name
+    for zeros, name in ((content[1:200:2], "utf-16-le"), (content[:200:2], "utf-16-be")):
+        if 2 * zeros.count(0) > len(zeros):
+            return name
+    return None
+
+
+def table_of(text: str, separator: str | None, is_key: Callable[[str], bool]) -> Table:
+    """The table in `text`. Its header, if it has one, should hold a cell that `is_key`."""
+    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):  # Excel's own hint.
+        separator, text = separator or declared[1], text[declared.end() :]
+    numbered = enumerate(io.StringIO(text), 1)
+    filled = ((number, line) for number, line in numbered if line.strip(_SEPARATORS + '"\n'))
+    top = list(islice(filled, _MOST_TITLE_LINES))
+    if not top:
+        raise ModelError("it is empty.")
+    separator, header, first = _keyed_header(top, separator, is_key) or _layout(top, separator)
+    rows, lines, width = [], [], len(header)
+    for line, cells in _records(text, separator, first):
+        if not any(cells) or (cells[:width] == header) or _is_comment(cells):
+            continue
+        if any(cells[width:]):
+            raise ModelError(
+                f"line {line} has {len(cells)} cells, and the table has {width} columns. Quote any "
+                "cell that holds the separator, such as a number with a decimal comma."
+            )
+        rows.append(cells if len(cells) == width else (cells + [""] * width)[:width])
+        lines.append(line)
+    return Table(header, rows, lines, separator)
+
+
+def _records(text: str, separator: str, first: int) -> Iterator[tuple[int, list[str]]]:
+    """The cells of each record from line `first` on, with the line where it begins."""
+    lines: Iterator[str] = islice(io.StringIO(text), first - 1, None)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), first
+    try:
+        for cells in reader:
+            if first + reader.line_num > line + 1 and text.count('"') % 2:
+                raise csv.Error("a quote is never closed")
+            yield line, [cell.strip() for cell in cells]
+            line = first + reader.line_num
+    except csv.Error as error:
+        raise ModelError(f"line {line}: {error}. Check its quotes.") from None
+
+
+def _split(line: str, separator: str) -> list[str]:
+    return next(_records(line[:100_000], separator, 1), (0, [""]))[1]
+
+
+def _has_figures(cells: list[str]) -> bool:
+    return any(_FIGURES.fullmatch(cell) for cell in cells)
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A row that begins with "#" and has figures may be data, about a node such as "#3"."""
+    if cells[0][:1] != "#" or _SPREADSHEET_ERROR.fullmatch(cells[0]):
+        return False
+    return cells[0][1:2] in ("", " ") or not _has_figures(cells[1:])
+
+
+def _keyed_header(
+    top: list[tuple[int, str]], separator: str | None, is_key: Callable[[str], bool]
+) -> tuple[str, list[str], int] | None:
+    """The first line with a key that has figures below it: its separator, cells, and next line.
+
+    Failing that, the last line with a key, so that an error can point to the cell at fault.
+    """
+    found = None
+    for position, (number, line) in enumerate(top):
+        below = next((each for _, each in top[position + 1 :] if each[:2] != "# "), "")
+        present = [each for each in _SEPARATORS if each in line.strip("# \n")]
+        # A lone heading has no separator, and its column may have decimal commas.
+        for each in separator or [*present, "\t"]:
+            cells, row = _split(line.lstrip("#"), each), _split(below, each)
+            if not any(map(is_key, cells)) or _has_figures(cells):
+                continue
+            if each != " " or len(row) == len(cells):  # Else it is a title, such as "Spike times".
+                found = (each, cells, number + 1)
+                if _has_figures(
+                    [cell for key, cell in zip(cells, row, strict=False) if is_key(key)]
+                ):
+                    return found
+    return found
+
+
+def _layout(top: list[tuple[int, str]], separator: str | None) -> tuple[str, list[str], int]:
+    """As `_keyed_header`, going by the shape of the rows alone."""
+    top = [(number, line) for number, line in top if not line.startswith("# ")] or top
+    last = top[-1][1].strip()
+    if separator is None:
+        separator = next((each for each in _SEPARATORS if len(_split(last, each)) > 1), "\t")
+        separator = "\t" if separator == " " and ":" in last else separator  # A date and a time.
+    rows = [_split(line, separator) for _, line in top]
+    for position, cells in enumerate(rows):
+        if _has_figures(cells):
+            above = rows[position - 1] if position else []
+            if len(above) >= len(cells) > 1 and sum(map(bool, above)) > 1:
+                return separator, above, top[position][0]
+            for line, title in zip(top, rows[:position], strict=False):
+                if title[0][:1].isdigit():  # More likely a mistyped first row than a title.
+                    return separator, [""] * len(cells), line[0]
+            return separator, [""] * max(map(len, rows[position:])), top[position][0]
+    raise ModelError(f"no row of figures was found; line {top[-1][0]} is {last!r:.60}.")

@@ -1,0 +1,227 @@
+"""The kinds of jump."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+from jumpkit._base.errors import ModelError
+from jumpkit._model.snapshot import FrozenDict
+
+Quantity = float | str | Callable[..., Any]
+"""A number, the name of a parameter, or a function of `(u, p, t)`."""
+
+Affect = Mapping[Any, Any] | Callable[..., Any]
+"""Increments by variable, or a function that changes `u` in place."""
+
+MAX_ORDER = 100
+_TERM = re.compile(r"(?:(\d+)\s*\*?\s*)?([^\W\d]\w*(?:\[[\d,\s]+\])?)")
+
+
+def checked_affect(affect: Any, role: str = "affect") -> Affect:
+    """`affect`, safe from later changes to the user's dict."""
+    if isinstance(affect, Mapping):
+        return FrozenDict(affect)
+    if not callable(affect):
+        raise ModelError(
+            f"`{role}` must be a dict of increments, such as {{'X': 1}}, or a function "
+            f"f(u, p, t); got {affect!r}."
+        )
+    return affect  # type: ignore[no-any-return]
+
+
+def check_quantity(role: str, value: Any) -> None:
+    """Refuse what cannot be a rate, a bound, a window or a delay."""
+    if callable(value) or isinstance(value, str):
+        return
+    if not isinstance(value, Real):
+        raise ModelError(
+            f"`{role}` must be a number, a parameter's name or a function f(u, p, t); "
+            f"got {value!r}."
+        )
+    number = float(value)
+    if role == "window" and not number > 0:
+        raise ModelError(f"`window` must be positive; got {value}. Leave it out for no limit.")
+    if role != "window" and not 0 <= number < math.inf:
+        raise ModelError(f"`{role}` must be finite and not negative; got {value}.")
+
+
+@dataclass(frozen=True, eq=False)
+class JumpOptions:
+    """The keyword arguments that every kind of jump takes. `Jump` describes them."""
+
+    _: KW_ONLY
+    name: str | None = None
+    upper: Quantity | None = None
+    lower: Quantity | None = None
+    window: Quantity | None = None
+    delay: Quantity | None = None
+    on_start: Affect | None = None
+    _max_step: ClassVar[float] = math.inf  # A longer ODE step could miss a pulse of its rate.
+
+    def __post_init__(self: Any) -> None:
+        check_quantity("rate", self.rate)
+        for role in ("upper", "lower", "window", "delay"):
+            if getattr(self, role) is not None:
+                check_quantity(role, getattr(self, role))
+        if self.upper is None and (self.lower is not None or self.window is not None):
+            raise ModelError("`lower` and `window` go with `upper`. Give it, or drop all three.")
+        object.__setattr__(self, "affect", checked_affect(self.affect))
+        if self.on_start is not None:
+            if self.delay is None:
+                raise ModelError(
+                    "`on_start` needs a `delay`. Without one, `affect` applies at once."
+                )
+            object.__setattr__(self, "on_start", checked_affect(self.on_start, "on_start"))
+
+
+@dataclass(frozen=True, eq=False)
+class Jump(JumpOptions):
+    """An event that happens at a rate and changes the state.
+
+    Args:
+        rate: A number, a parameter's name, or `f(u, p, t)`.
+        affect: A dict of increments; or `f(u, p, t)` or `f(u, p, t, rng)`, which changes `u` in
+            place and may return a number, the event's mark.
+        name: What results and errors call this jump.
+        upper, lower: Bounds on the rate, for thinning. Leave them out and they are derived. They
+            must hold for `window` (without one, for ever), or until any callback, or any jump that
+            can reach the rate or its bounds, directly or through the flow.
+        window: For how long the bounds hold.
+        delay: A number, a parameter's name or `f(u, p, t, rng)`: `affect` applies that long after
+            the jump fires.
+        on_start: An affect that a delayed jump applies at once.
+
+    Any of the functions may name a further argument `history`. `history[j]` is the array of past
+    event times of jump `j`, and `history.marks(j)` their marks. An affect does not yet see the
+    event that it belongs to.
+    """
+
+    rate: Quantity
+    affect: Affect
+    constant: ClassVar[bool | None] = None
+
+
+class ConstantRateJump(Jump):
+    """A `Jump` whose rate is declared to change only when a jump or a callback fires.
+
+    Needed only if the rate cannot be analysed. A declaration that analysis refutes is an error.
+    """
+
+    constant = True
+
+
+class VariableRateJump(Jump):
+    """A `Jump` whose rate is declared to change between events."""
+
+    constant = False
+
+
+@dataclass(frozen=True, eq=False)
+class MassActionJump(JumpOptions):
+    """A reaction whose propensity is `rate` times the product of C(count, order).
+
+    Args:
+        equation: Such as `"2 X + Y -> Z"`, where `0` or nothing is the empty side. For names that
+            are not identifiers, a pair of dicts: `({"X": 2, "Y": 1}, {"Z": 1})`.
+        rate: A number, a parameter's name, or `f(u, p, t)`.
+
+    The variables that it changes are counts. With a `delay`, the reactants are taken at once and
+    the products arrive later. Bounds apply to the whole propensity.
+    """
+
+    equation: str | tuple[Mapping[Any, int], Mapping[Any, int]]
+    rate: Quantity
+    reactants: Mapping[Any, int] = field(init=False, repr=False)
+    affect: Affect = field(init=False, repr=False)
+    constant: ClassVar[bool | None] = None
+
+    def __post_init__(self) -> None:
+        if self.on_start is not None:
+            raise ModelError("a delayed reaction takes its reactants at once; drop `on_start`.")
+        reactants, products = _sides(self.equation)
+        taken = {species: -order for species, order in reactants.items()}
+        if self.delay is not None:
+            object.__setattr__(self, "on_start", taken)
+            taken = {}
+        changes = {each: taken.get(each, 0) + products.get(each, 0) for each in taken | products}
+        object.__setattr__(self, "reactants", FrozenDict(reactants))
+        object.__setattr__(self, "affect", changes)
+        super().__post_init__()
+
+
+def _sides(equation: Any) -> list[dict[Any, int]]:
+    if isinstance(equation, str):
+        texts = re.split(r"-+>|→", equation)
+        if len(texts) != 2 or "<" in equation:
+            raise ModelError(
+                f"the reaction {equation!r} needs exactly one '->'. Write a reversible reaction as "
+                "two jumps."
+            )
+        sides = [_side(text, equation) for text in texts]
+    elif isinstance(equation, tuple | list) and [isinstance(s, Mapping) for s in equation] == [
+        1,
+        1,
+    ]:
+        sides = [dict(side) for side in equation]
+    else:
+        raise ModelError(f"write a reaction as 'A + B -> C' or as two dicts; got {equation!r}.")
+    if not all(isinstance(n, Integral) and int(n) >= 0 for side in sides for n in side.values()):
+        raise ModelError(f"the coefficients of {equation!r} must be whole and not negative.")
+    if sum(sides[0].values()) > MAX_ORDER:
+        raise ModelError(f"the reaction {equation!r} has an order above the limit of {MAX_ORDER}.")
+    return [{species: n for species, n in side.items() if n} for side in sides]
+
+
+def _side(text: str, equation: str) -> dict[Any, int]:
+    side: dict[Any, int] = {}
+    if text.strip() in ("", "0", "∅"):
+        return side
+    for term in text.split("+"):
+        match = _TERM.fullmatch(term.strip())
+        if match is None:
+            raise ModelError(
+                f"cannot read {term.strip()!r} in the reaction {equation!r}. Write each term as a "
+                "name, with a whole number before it if needed: '2 X + Y -> Z'."
+            )
+        side[match[2]] = side.get(match[2], 0) + int(match[1] or 1)
+    return side
+
+
+@dataclass(frozen=True, eq=False)
+class JumpFamily(JumpOptions):
+    """`size` jumps from one definition. Each function takes the member's index `i` first.
+
+    A parameter's name, or a variable in a dict of increments, means element `i` if it is an array
+    of length `size`. The other arguments are those of `Jump`.
+
+    Args:
+        dependencies: Adjacency lists, a SciPy sparse matrix or a NetworkX graph. Row `i` lists the
+            members to refresh after `i` fires, `i` itself implied: the row is the source. (In the
+            `weights` of `Hawkes`, the row is the target.) Needed only if a function cannot be
+            analysed; without it, such a function is taken to touch everything.
+        constant: True declares the rates constant between events, as `ConstantRateJump` does.
+    """
+
+    size: int
+    rate: Quantity
+    affect: Affect
+    _: KW_ONLY
+    dependencies: Any = field(default=None, repr=False)
+    constant: bool | None = None
+    leads: ClassVar[bool] = False  # It indexes `history` by member, so it must come first.
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.size, Integral) or self.size < 0:
+            raise ModelError(f"a family's `size` must be a whole number; got {self.size!r}.")
+        super().__post_init__()
+
+
+AnyJump = Jump | MassActionJump | JumpFamily
+
+
+def size_of(jump: AnyJump) -> int:
+    """How many jumps a definition stands for."""
+    return int(jump.size) if isinstance(jump, JumpFamily) else 1

@@ -1,0 +1,112 @@
+"""Compiled kernels, kept in memory and on disk.
+
+Numba's own cache is not used: it misses edits to other files, and loading from it costs more than
+importing Numba does. An entry here is plain object code, which LLVM alone can load.
+"""
+
+import contextlib
+import ctypes
+import hashlib
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jumpkit._base.settings import settings
+from jumpkit._native.fingerprint import fingerprint
+from jumpkit._native.llvm import COMPILING, Library
+from jumpkit._native.struct import SCALARS, Struct
+
+_CHECKSUM_BYTES = 32
+
+
+class Ledger:
+    """How much this process has compiled or loaded, and how long that took."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.seconds = 0.0
+
+    @contextlib.contextmanager
+    def entry(self) -> Iterator[None]:
+        """Hold the compiler's lock, and book the time spent."""
+        with COMPILING:
+            before, start = self.seconds, time.perf_counter()
+            try:
+                yield
+            finally:  # Set, not added, so that nested entries count once.
+                self.seconds = before + time.perf_counter() - start
+                self.count += 1
+
+
+ledger = Ledger()
+
+
+class Compiled:
+    """A kernel as a C function that returns a double. A call from Python releases the GIL."""
+
+    def __init__(self, library: Library, arguments: tuple[type, ...]) -> None:
+        self._library = library
+        self.address = library.address("jumpkit_entry")
+        c_types = [SCALARS.get(each, ctypes.c_void_p) for each in arguments]
+        self._function = ctypes.CFUNCTYPE(ctypes.c_double, *c_types)(self.address)
+
+    def __call__(self, *arguments: Any) -> float:
+        passed = [each.address if isinstance(each, Struct) else each for each in arguments]
+        return self._function(*passed)  # type: ignore[no-any-return]
+
+
+_loaded: dict[tuple[Any, ...], Compiled] = {}
+
+
+def compiled(function: Callable[..., float], *arguments: type) -> Compiled:
+    """`function`, compiled for arguments of these types: structs, `int` and `float`."""
+    key = (function, *arguments)
+    if key not in _loaded:
+        with ledger.entry():
+            if key not in _loaded:
+                _loaded[key] = Compiled(_library(function, arguments), arguments)
+    return _loaded[key]
+
+
+def _library(function: Callable[..., float], arguments: tuple[type, ...]) -> Library:
+    path = Path(settings.cache_dir) / f"{function.__name__}-{fingerprint(function, *arguments)}.bin"
+    keep = not os.environ.get("JUMPKIT_DEBUG")
+    entry = _read(path) if keep else None
+    if entry is None:
+        if sys.stderr is not None and sys.stderr.isatty():
+            what = ", ".join(each.__name__ for each in arguments)
+            print(f"jumpkit: compiling {function.__name__}({what}), once only", file=sys.stderr)
+        from jumpkit._native.build import build
+
+        code, needs_runtime = build(function, arguments)
+        entry = bytes([needs_runtime]) + code
+        if keep:
+            _write(path, entry)
+    if entry[0]:
+        from jumpkit._native.build import load_runtime
+
+        load_runtime()
+    return Library(entry[1:])
+
+
+def _read(path: Path) -> bytes | None:
+    """A cached entry, unless it is missing or damaged."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    checksum, entry = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+    return entry if hashlib.sha256(entry).digest() == checksum else None
+
+
+def _write(path: Path, entry: bytes) -> None:
+    """Store an entry atomically. A cache that cannot be written costs time and nothing else."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(entry).digest() + entry)
+        os.replace(file.name, path)

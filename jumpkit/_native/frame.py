@@ -1,0 +1,76 @@
+"""The one calling convention of every model function, however it was compiled.
+
+    double routine(double *values, double t, int64 member, double *out, Frame *frame)
+
+`values` holds the state, the parameters and the observables. `member` tells apart the jumps that
+share a routine. `out` takes results that are more than one number.
+"""
+
+import ctypes
+import math
+from typing import Self
+
+from jumpkit._native.containers import History
+from jumpkit._native.random import Random
+from jumpkit._native.struct import Struct, kernel
+
+ROUTINE = ctypes.CFUNCTYPE(
+    ctypes.c_double,
+    ctypes.c_void_p,
+    ctypes.c_double,
+    ctypes.c_int64,
+    ctypes.c_void_p,
+    ctypes.c_void_p,
+)
+
+DRAWS = (
+    "random",
+    "standard_exponential",
+    "standard_normal",
+    "standard_gamma",
+    "poisson",
+    "geometric",
+    "binomial",
+    "integers",
+)
+"""The basic draws, in the order that `draw` numbers them."""
+
+
+class Frame(Struct):
+    """What a routine may need beyond the state.
+
+    A routine that raises returns NaN, with its number in `raised` and its member in `raised_in`.
+    """
+
+    rng: Random
+    history: History
+    raised: int = 0
+    raised_in: int = 0
+
+    @classmethod
+    def new(cls, jumps_with_history: int = 0) -> Self:
+        """A frame with no past."""
+        return cls(rng=Random.seeded(0), history=History.of(jumps_with_history))
+
+
+@kernel
+def draw(frame: Frame, kind: int, a: float, b: float) -> float:
+    """A basic draw for traced code; NaN if its parameters are impossible.
+
+    Traced code draws on both sides of a branch, so a misuse must count only if its value is used.
+    """
+    rng = frame.rng
+    if kind == 0:
+        return rng.random()
+    if kind == 1:
+        return rng.standard_exponential()
+    if kind == 2:
+        return rng.standard_normal()
+    if kind == 3:
+        return rng.standard_gamma(a)
+    if kind < 6:
+        count = rng.poisson(a) if kind == 4 else rng.geometric(a)
+    else:
+        count = rng.binomial(a, b) if kind == 6 else rng.integers(a, b)
+    misused, rng.misused = rng.misused, False
+    return math.nan if misused else float(count)

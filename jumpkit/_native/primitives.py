@@ -1,0 +1,66 @@
+"""What kernels can do that plain Python cannot. `lowering` gives each its machine code."""
+
+from typing import Any, TypeVar
+
+from jumpkit._native.struct import Floats, Ints
+
+BLOCK = 8
+"""How many floats the block operations take at once: one cache line."""
+
+_Array = TypeVar("_Array")
+_ONLY_COMPILED = "this primitive exists only in compiled code"
+
+
+def call(address: int, *arguments: Any) -> float:
+    """Call a C function that returns a double. Arrays and structs go as pointers."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def reallocate(array: _Array, size: int) -> _Array:
+    """C's `realloc`. The result is empty, and `array` intact, if memory has run out."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def wall_clock() -> float:
+    """Monotonic seconds."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def fma(a: float, b: float, c: float) -> float:
+    """`a * b + c`, rounded once: the same on every processor, and in every width of vector."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def from_bits(word: Any) -> float:
+    """The float that has the bits of a `np.uint64`."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def to_bits(number: float) -> Any:
+    """The bits of a float, as a `np.uint64`."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def prefetch(array: Any, index: int) -> None:
+    """Start to bring an element into the cache, without waiting for it. Any index is safe."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def as_numpy(array: Floats | Ints) -> Any:
+    """A struct's array as a read-only NumPy array, for a user's function."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def block_min(array: Floats, start: int) -> float:
+    """The least of the `BLOCK` floats from `start`, none of them NaN."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def block_find(array: Floats, start: int, value: float) -> int:
+    """The position, in the block from `start`, of the first float equal to `value`."""
+    raise RuntimeError(_ONLY_COMPILED)
+
+
+def block_count(array: Floats, start: int, value: float) -> int:
+    """How many of the `BLOCK` floats from `start` are at most `value`."""
+    raise RuntimeError(_ONLY_COMPILED)

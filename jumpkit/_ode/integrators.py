@@ -1,0 +1,114 @@
+"""Integrators: what an ODE solver must provide, and the native ones."""
+
+import ctypes
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from jumpkit._base.errors import ModelError
+from jumpkit._compiler.program.program import Program, System
+from jumpkit._native.cache import compiled
+from jumpkit._native.struct import Struct, kernel
+from jumpkit._ode.flow import Flow
+from jumpkit._ode.jacobian import Structure, analyse
+from jumpkit._ode.rosenbrock import Rosenbrock
+from jumpkit._ode.sparse_lu import MOST_ENTRIES
+from jumpkit._ode.stages import Pace
+from jumpkit._ode.switching import Switching
+from jumpkit._ode.tsit5 import Tsit5
+
+
+class Integrator:
+    """A way to solve the flow. Instances must be hashable, and equal if they do the same.
+
+    Attributes:
+        calls_python: Whether its steps call back into Python.
+    """
+
+    calls_python = False
+
+    def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
+        """The address of `double step(void *state, Flow *flow)`, and its state.
+
+        `Flow` describes a step. This is called once for each work space, so keep whatever is slow
+        to build in `program.once`.
+        """
+        raise NotImplementedError
+
+
+@kernel
+def _take_step(state: Any, flow: Flow) -> float:
+    return state.step(flow)  # type: ignore[no-any-return]
+
+
+def native_stepper(system: System, state: Struct) -> tuple[int, Struct]:
+    """What `prepare` returns, for a struct that has a kernel `step(flow)`."""
+    if system.noise is not None:
+        raise ModelError(
+            "the native solvers cannot take `noise`. Leave `solver` out, or give a diffrax Ito "
+            "solver."
+        )
+    return compiled(_take_step, type(state), Flow).address, state
+
+
+@dataclass(frozen=True)
+class Explicit(Integrator):
+    """Tsit5."""
+
+    def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
+        return native_stepper(system, Tsit5.of(len(system.slots)))
+
+
+def _structure(program: Program, system: System) -> Structure | None:
+    key = (Structure, system.slots.tobytes(), *(each.key for each in system.drift))
+    return program.once(key, lambda: analyse(system))
+
+
+@dataclass(frozen=True)
+class Implicit(Integrator):
+    """Rodas5P."""
+
+    def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
+        if (structure := _structure(program, system)) is None:
+            raise ModelError(
+                f"'rosenbrock' cannot take these {len(system.slots):,} equations: their matrix has "
+                f"more than {MOST_ENTRIES:,} entries. Use 'tsit5'."
+            )
+        return native_stepper(system, Rosenbrock.of(structure, Pace()))
+
+
+@kernel
+def _radius(state: Rosenbrock) -> float:
+    return state.linear.radius()
+
+
+@dataclass(frozen=True)
+class Automatic(Integrator):
+    """Tsit5 and Rodas5P by turns. The stiff half is built by the first path that needs it."""
+
+    def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
+        state = Switching(explicit=Tsit5.of(len(system.slots)), pace=Pace())
+
+        def build() -> float:
+            try:
+                _complete(state, _structure(program, system))
+            except BaseException as error:  # Ctrl-C, say. ctypes would swallow it.
+                vars(flow.frame)["error"], flow.frame.raised = error, -1
+            return 0.0
+
+        callback = vars(state)["_build"] = ctypes.CFUNCTYPE(ctypes.c_double)(build)
+        state.build = ctypes.cast(callback, ctypes.c_void_p).value or 0
+        return native_stepper(system, state)
+
+
+def _complete(state: Switching, structure: Structure | None) -> None:
+    if structure is None:
+        state.price = math.inf
+        return
+    implicit = vars(state)["_implicit"] = Rosenbrock.of(structure, state.pace)
+    state.implicit_step = compiled(_take_step, Rosenbrock, Flow).address
+    state.radius = compiled(_radius, Rosenbrock).address
+    state.implicit, state.price = implicit.address, structure.price
+
+
+NATIVE: dict[str, Integrator] = {"auto": Automatic(), "tsit5": Explicit(), "rosenbrock": Implicit()}

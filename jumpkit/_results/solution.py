@@ -1,0 +1,117 @@
+"""`Solution`: one path."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.struct import Floats
+from jumpkit._results.events import Events, Logs
+from jumpkit._results.result import Result, Stats, no_log
+from jumpkit._results.states import Column, Columns, States, column_of
+
+
+class State(Mapping[str, Any]):
+    """Values by name, as keys or attributes: what `sol(t)` returns."""
+
+    def __init__(self, columns: Columns, read: Callable[[Column], Any]) -> None:
+        self._columns, self._read = columns, read
+
+    def __getitem__(self, name: Any) -> Any:
+        return self._read(column_of(self._columns, name))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_columns", ()):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+@dataclass(eq=False, repr=False)
+class Solution(Result):
+    """One path. `sol["x"]` is a variable or observable at the times `sol.t`; `sol(t)` is the state.
+
+    Attributes:
+        status: "finished", "stopped", "max_events", or "failed" on the path that an error holds.
+        t_end: The time that the run reached.
+        aggregator: The name of the one that ran.
+        exact: False if that aggregator only approximates the law.
+        t_start: The time at which the run began.
+        problem: What was solved; None if the solution was loaded from a file.
+    """
+
+    _states: States
+    _columns: Columns
+    _events: Events | None
+    status: str
+    t_end: float
+    stats: Stats
+    aggregator: str
+    seed: int
+    exact: bool = True
+    t_start: float = 0.0
+    problem: JumpProblem | None = None
+    _read: dict[Column, Any] = field(default_factory=dict)
+
+    @property
+    def t(self) -> Floats:
+        """The saved times. A run that `StopWhen` ended has that moment as its last."""
+        return self._states.t
+
+    @property
+    def events(self) -> Events:
+        """The event log."""
+        if self._events is None:
+            raise no_log()
+        return self._events
+
+    def __getitem__(self, name: Any) -> Any:
+        column = column_of(self._columns, name)
+        if column not in self._read:
+            self._read[column] = self._array(column)
+        return self._read[column]
+
+    def __call__(self, t: Any) -> State:
+        """The state at a time, or at an array of times. At an event, it is the state after it."""
+        times = np.asarray(t, float)
+        self._states.at(times.reshape(-1), slice(0))  # A time that is not held is refused at once.
+
+        def read(column: Column) -> Any:
+            rows = self._states.at(times.reshape(-1), column.part)
+            return column.shaped(rows.reshape(*times.shape, rows.shape[-1]))[()]
+
+        return State(self._columns, read)
+
+    def plot(self, names: Any = None, *, ax: Any = None, **style: Any) -> Any:
+        """Draw variables against time, and return the axes. `sol.events.plot()` draws a raster.
+
+        Args:
+            names: One or several, such as `"x"` or `"x[3]"`. By default, the first ten numbers.
+            style: Passed on to Matplotlib's `plot`.
+        """
+        from jumpkit._io.plots import plot_path
+
+        return plot_path(self._states, self._chosen(names), names is None, ax, style)
+
+    def _numbers(self, part: slice) -> Floats:
+        return self._states.rows(part)
+
+    def _logs(self) -> Logs | None:
+        log = self._events
+        return None if log is None else Logs(log, np.array([0, len(log)]))
+
+    def _headline(self) -> str:
+        return f"{self.status} at t={self.t_end:g}, {self.stats.events:,} events"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_read": {}}

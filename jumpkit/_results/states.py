@@ -1,0 +1,168 @@
+"""Where a solution's states come from: a saved grid, or a journal that is replayed on demand."""
+
+import math
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from numbers import Integral
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from jumpkit._base.errors import MemoryLimitError, ModelError, unknown_name
+from jumpkit._base.settings import settings
+from jumpkit._engine.replay import Record, replay
+from jumpkit._engine.tables import LEAP
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.struct import Flags, Floats, Ints
+
+_ELEMENT = re.compile(r"(.+)\[(\d{1,18}(?:, *\d{1,18})*)\]")
+
+
+class Column(NamedTuple):
+    """Where one name lies among the saved numbers, and whether it is a count."""
+
+    start: int
+    shape: tuple[int, ...]
+    count: bool  # type: ignore[assignment]
+
+    @property
+    def part(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
+
+    def shaped(self, numbers: Floats) -> Any:
+        """Its `part` of some rows, in its own shape and type."""
+        array = numbers.reshape(numbers.shape[:-1] + self.shape)
+        return array.astype(np.int64) if self.count else array
+
+    def element(self, index: int) -> "Column":
+        """One entry along its first axis."""
+        return Column(self.start + index * math.prod(self.shape[1:]), self.shape[1:], self.count)
+
+
+Columns = Mapping[str, Column]
+
+
+class UnknownName(ModelError, KeyError):
+    """A result holds no such name."""
+
+    __str__ = ModelError.__str__
+
+
+def column_of(columns: Columns, name: Any) -> Column:
+    """The column of `"x"` or `"x[3]"`. For a state that is a plain sequence, an index will do."""
+    if isinstance(name, Integral) and "u" in columns and columns["u"].shape:
+        return columns["u"].element(range(columns["u"].shape[0])[int(name)])
+    if name in columns:
+        return columns[name]
+    match = _ELEMENT.fullmatch(str(name))
+    if match is None or match[1] not in columns:
+        raise UnknownName(unknown_name("saved variable or observable", name, columns))
+    column = whole = columns[match[1]]
+    for index in map(int, match[2].split(",")):
+        if not column.shape or index >= column.shape[0]:
+            raise UnknownName(f"{name!r} is outside {match[1]!r}, whose shape is {whole.shape}.")
+        column = column.element(index)
+    return column
+
+
+class States(Protocol):
+    """The saved numbers of one path."""
+
+    @property
+    def t(self) -> Floats:
+        """The times of the rows."""
+
+    def rows(self, part: slice) -> Floats:
+        """Some of the numbers, at every row."""
+
+    def at(self, times: Floats, part: slice) -> Floats:
+        """Some of the numbers, at any times."""
+
+    def stepwise(self, part: slice) -> bool:
+        """Whether some of the numbers are known to stay the same from each row to the next."""
+
+
+class GridStates:
+    """States at some times. Only the numbers that are marked as `held` are known in between."""
+
+    def __init__(self, t: Floats, data: Floats, held: Flags | None = None) -> None:
+        self.t, self._data, self._held = t, data, held
+
+    def stepwise(self, part: slice) -> bool:
+        return self._held is not None and bool(self._held[part].all())
+
+    def rows(self, part: slice) -> Floats:
+        return self._data[:, part]
+
+    def at(self, times: Floats, part: slice) -> Floats:
+        if not len(self.t):
+            raise ModelError("no time was saved.")
+        before = np.maximum(np.searchsorted(self.t, times, "right") - 1, 0)
+        if self.stepwise(part):
+            _check_inside(self.t, times)
+            return self._data[before, part]
+        after = np.minimum(before + 1, len(self.t) - 1)
+        rows = np.where(times - self.t[before] <= self.t[after] - times, before, after)
+        for time in times[~(abs(self.t[rows] - times) <= 8 * np.spacing(abs(self.t).max()))][:1]:
+            raise ModelError(
+                f"the state at t={time:g} was not saved. Add that time to `saveat`, or leave "
+                "`saveat` out to keep the whole path; the same seed gives the same path."
+            )
+        return self._data[rows, part]
+
+
+def is_event(causes: Ints, problem: JumpProblem) -> Flags:
+    """Which rows of a journal are events."""
+    return (causes < LEAP) | ((causes >= 0) & (causes < problem.n_jumps))
+
+
+class JournalStates:
+    """States at any time, rebuilt from the journal."""
+
+    def __init__(self, problem: JumpProblem, record: Record, slots: Ints) -> None:
+        self.problem, self.record, self._slots = problem, record, slots
+
+    @cached_property
+    def _rows(self) -> Ints:
+        """Every event has a row. Of other rows at one time, only the last is shown."""
+        times, causes = self.record.times, self.record.causes
+        other = ~is_event(causes, self.problem)
+        hidden = other[:-1] & other[1:] & (times[:-1] == times[1:])
+        return np.flatnonzero(~np.append(hidden, False))
+
+    @cached_property
+    def t(self) -> Floats:
+        return self.record.times[self._rows]
+
+    def rows(self, part: slice) -> Floats:
+        return self._replay(self._rows, self.t, part)
+
+    def at(self, times: Floats, part: slice) -> Floats:
+        known = self.record.times
+        _check_inside(known, times)
+        order = np.argsort(times)
+        rows = np.searchsorted(known, times[order], "right") - 1
+        return self._replay(rows, times[order], part)[np.argsort(order)]
+
+    def stepwise(self, part: slice) -> bool:
+        slots = self._slots[part]
+        observed = slots >= self.problem._state.stop  # An observable may read the time.
+        return not (observed | np.isin(slots, self.record.slots)).any()
+
+    def _replay(self, rows: Ints, times: Floats, part: slice) -> Floats:
+        slots = self._slots[part]
+        if 8 * len(rows) * len(slots) > settings.memory_limit:
+            raise MemoryLimitError(
+                f"{len(slots):,} numbers at {len(rows):,} times would pass the memory limit. Ask "
+                "for fewer names, or for fewer times with `sol(times)`; read `sol.events`; or "
+                "solve with `saveat`."
+            )
+        return replay(self.problem, self.record, rows, times, slots)
+
+
+def _check_inside(known: Floats, times: Floats) -> None:
+    for time in times[~((times >= known[0]) & (times <= known[-1]))][:1]:
+        raise ModelError(
+            f"t={time:g} is outside the path, which runs from {known[0]:g} to {known[-1]:g}."
+        )

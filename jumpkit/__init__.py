@@ -19,7 +19,8 @@ from jumpkit._base.errors import (
 from jumpkit._base.moved import forward_old_names as _forward_old_names
 from jumpkit._base.settings import settings
 from jumpkit._driver.ensembles.ensemble import ensemble
-from jumpkit._driver.registry import aggregators, load
+from jumpkit._driver.loading import load
+from jumpkit._driver.registry import aggregators
 from jumpkit._driver.solve import solve
 from jumpkit._model.callbacks import At, StopWhen, When
 from jumpkit._model.jumps import (

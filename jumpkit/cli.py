@@ -15,6 +15,7 @@ import jumpkit as jk
 from jumpkit._base.errors import JumpkitError, ModelError, SimulationError, unknown_name
 from jumpkit._driver.plan import whole_number
 from jumpkit._driver.registry import manager, models, readers
+from jumpkit._model.as_flow import as_flow
 
 __all__ = ["main"]
 _INTERRUPTED = 130
@@ -42,11 +43,23 @@ def _parser() -> argparse.ArgumentParser:
             metavar="NAME=VALUE",
             help="change a parameter or an initial value",
         )
+        sub.add_argument(
+            "--scale", type=float, help="the molecules in one unit of a file's amounts"
+        )
+        sub.add_argument(
+            "--as-flow",
+            action="extend",
+            nargs="*",
+            metavar="NAME",
+            help="make these reactions, or with no name all of them, terms of an ODE",
+        )
     for sub in (run, compare):
         sub.add_argument("--seed", type=int)
     run.add_argument("--aggregator", default="auto")
     run.add_argument("--paths", type=int, help="simulate an ensemble of this many")
     run.add_argument("--points", type=int, default=101, help="times to save (default: 101)")
+    run.add_argument("--rtol", type=float, help="the ODE's relative tolerance")
+    run.add_argument("--atol", type=float, help="the ODE's absolute tolerance")
     run.add_argument("--out", type=Path, help="a .csv or .nc file (default: CSV on stdout)")
     run.add_argument("--plot", type=Path, nargs="?", const=Path("jumpkit.png"), help="save a plot")
     compare.add_argument("--aggregator", action="append", help="compare only these")
@@ -66,20 +79,29 @@ def _from_script(path: Path) -> jk.JumpProblem:
     return found["problem"] if "problem" in found else found.popitem()[1]
 
 
+def _written_in_python(model: str) -> jk.JumpProblem:
+    path = Path(model)
+    if path.is_file():
+        return _from_script(path)
+    if path.suffix or len(path.parts) > 1:
+        raise ModelError(f"there is no file {model!r}.")
+    if model not in models():
+        raise ModelError(unknown_name("file or built-in model", model, models()))
+    return models()[model]()
+
+
 def _problem(options: argparse.Namespace) -> jk.JumpProblem:
-    path = Path(options.model)
-    if not path.is_file():
-        if path.suffix or len(path.parts) > 1:
-            raise ModelError(f"there is no file {options.model!r}.")
-        if options.model not in models():
-            raise ModelError(unknown_name("file or built-in model", options.model, models()))
-        problem = models()[options.model]()
-    elif path.suffix == ".py":
-        problem = _from_script(path)
-    else:
-        problem = jk.load(path)
+    path, names = Path(options.model), options.as_flow
+    if path.is_file() and path.suffix != ".py":
+        problem = jk.load(path, scale=options.scale, as_flow=names or names is not None)
         if options.t_end is None and options.action is not _explain:
             raise ModelError(f"{path.name} does not say how long to run. Give --t-end.")
+    else:
+        problem = _written_in_python(options.model)
+        if options.scale is not None:
+            raise ModelError("--scale is for SBML and .net files, whose amounts have units.")
+        if names is not None:
+            problem = as_flow(problem, names or None)
     tspan = None if options.t_end is None else (problem.tspan[0], options.t_end)
     return problem.replace(tspan=tspan, **_changes(problem, options.set))
 
@@ -134,6 +156,8 @@ def _run(options: argparse.Namespace) -> None:
         "seed": options.seed,
         "saveat": times,
     }
+    tolerances = {"rtol": options.rtol, "atol": options.atol}
+    settings |= {name: value for name, value in tolerances.items() if value is not None}
     result: Any
     try:
         single = options.paths is None

@@ -27,7 +27,10 @@ def jumpkit_integrator(solver: Any, noisy: bool) -> Any:
 
 @hookspec
 def jumpkit_readers() -> Mapping[str, Callable[..., Any]]:  # type: ignore[empty-body]
-    """By file suffix, such as ".net": `read(path, tspan)`, which returns a `JumpProblem`."""
+    """By file suffix, such as ".net": `read(path, tspan)`, which returns a `JumpProblem`.
+
+    It is also passed `scale` and `as_flow`, by name, if the user gives them to `load`.
+    """
 
 
 @hookspec

@@ -4,8 +4,6 @@ import functools
 import warnings
 from collections.abc import Callable
 from importlib.metadata import entry_points
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import pluggy
@@ -13,10 +11,8 @@ import pluggy
 from jumpkit import hooks
 from jumpkit._base.errors import JumpkitWarning, ModelError
 from jumpkit._engine.aggregator import Aggregator
-from jumpkit._model.problem import JumpProblem, checked_span
+from jumpkit._model.problem import JumpProblem
 from jumpkit._ode.integrators import NATIVE, Integrator
-
-_DEFAULT_SPAN = (0.0, 1.0)
 
 
 def _warn(plugin: str, error: Exception) -> None:
@@ -94,15 +90,3 @@ def integrator_for(solver: Any, noisy: bool) -> Integrator:
             f"`solver` must be one of {', '.join(NATIVE)}, or a diffrax solver; got {solver!r}."
         )
     return found
-
-
-def load(path: str | PathLike[str], tspan: tuple[float, float] | None = None) -> JumpProblem:
-    """Read a model file, by its suffix. Without `tspan`, the span is (0, 1)."""
-    file = Path(path)
-    if file.suffix.lower() not in readers():
-        raise ModelError(
-            f"cannot read {file.name!r}: the known suffixes are {', '.join(readers())}."
-        )
-    return readers()[file.suffix.lower()](
-        file, _DEFAULT_SPAN if tspan is None else checked_span(tspan)
-    )

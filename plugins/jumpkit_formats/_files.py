@@ -1,11 +1,12 @@
-"""What the readers share: decoding a file, saying where a fault lies, and rounding amounts."""
+"""What the readers share: decoding a file, and saying where a fault lies."""
 
 import codecs
-import math
+import gzip
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -49,14 +50,7 @@ def read_text(path: Path) -> str:
     A byte that cannot be decoded becomes U+FFFD. That is harmless in a comment or a note, and no
     reader accepts it in a name or a number.
     """
-    try:
-        with path.open("rb") as file:
-            too_large = path.stat().st_size > MAX_BYTES
-            content = b"" if too_large else file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ModelError(f"cannot read {str(path)!r}: {error.strerror}.") from None
-    if too_large or len(content) > MAX_BYTES:
-        raise ModelError(f"{path.name} is larger than the limit of {MAX_BYTES >> 20} MB.")
+    content = _content(path)
     try:
         text = content.decode(_encoding(content), "replace")
     except (LookupError, UnicodeError):
@@ -64,8 +58,24 @@ def read_text(path: Path) -> str:
     if not text.strip():
         raise fault(path, 1, "the file is empty.")
     if "\0" in text:
-        raise fault(path, 1, "this is not a text file. If it is compressed, unpack it first.")
+        raise fault(path, 1, "this is not a text file. Unpack any archive but gzip first.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _content(path: Path) -> bytes:
+    """A file's bytes, unpacked if it is gzipped. No more than the limit is ever unpacked."""
+    try:
+        with path.open("rb") as file:
+            stream = gzip.open(file) if file.peek(2).startswith(b"\x1f\x8b") else file  # noqa: SIM115
+            too_large = path.stat().st_size > MAX_BYTES
+            content = b"" if too_large else stream.read(MAX_BYTES + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise ModelError(f"{path.name} is a damaged or truncated gzip file: {error}.") from None
+    except OSError as error:
+        raise ModelError(f"cannot read {str(path)!r}: {error.strerror}.") from None
+    if too_large or len(content) > MAX_BYTES:
+        raise ModelError(f"{path.name} is larger than the limit of {MAX_BYTES >> 20} MB.")
+    return content
 
 
 def _encoding(content: bytes) -> str:
@@ -79,17 +89,6 @@ def _encoding(content: bytes) -> str:
     return declared[1].decode() if declared and b"utf" not in declared[1].lower() else "utf-8"
 
 
-def is_whole(value: float) -> bool:
-    """Whether a number is whole but for rounding error."""
-    return math.isfinite(value) and abs(value - round(value)) <= 1e-9 + 4 * math.ulp(value)
-
-
-def check_amount(amount: float) -> None:
-    """Refuse an initial amount that cannot be rounded to a count."""
-    if not -1e-9 <= amount <= 2**53:
-        raise ModelError(f"the initial amount must be a count from 0 to 2**53; got {amount:g}.")
-
-
 def warn(path: Path, message: str) -> None:
     """Warn the caller of `load` about a file."""
     frame, level = sys._getframe(), 1
@@ -98,15 +97,7 @@ def warn(path: Path, message: str) -> None:
     warnings.warn(f"{path.name}: {message}", JumpkitWarning, stacklevel=level)
 
 
-def warn_of_fractions(path: Path, amounts: Mapping[str, float]) -> None:
-    """Say, once for the whole file, which initial amounts are rounded."""
-    rounded = [
-        f"{name} from {x:.12g} to {round(x)}" for name, x in amounts.items() if not is_whole(x)
-    ]
-    if rounded:
-        more = f", and {len(rounded) - 5} more" if len(rounded) > 5 else ""
-        warn(
-            path,
-            f"initial amounts were rounded to whole counts: {', '.join(rounded[:5])}{more}. "
-            "If these are concentrations or moles, convert the model to numbers of molecules.",
-        )
+def listed(items: Iterable[str]) -> str:
+    """The first few of some items, for a message."""
+    every = list(items)
+    return ", ".join(every[:5]) + (f", and {len(every) - 5} more" if len(every) > 5 else "")

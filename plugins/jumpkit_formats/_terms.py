@@ -3,7 +3,7 @@
 A tree is interpreted, so no text from a file ever becomes code.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
@@ -114,13 +114,23 @@ def product(*terms: Term) -> Term:
     return operation("multiply", *([term for term in terms if term != ONE] or [ONE]))
 
 
-def substitute(term: Term, meaning: Callable[[str], Term], time: Term = TIME) -> Term:
-    """A term with its symbols, and the time, replaced."""
+def negated(term: Term) -> Term:
+    return operation("negative", term)
+
+
+def ratio(above: Term, below: Term) -> Term:
+    return above if below == ONE else operation("divide", above, below)
+
+
+def substitute(
+    term: Term, meaning: Callable[[str], Term], time: Term = TIME, kind: str = "symbol"
+) -> Term:
+    """A term with the time replaced, and its symbols or its variables."""
     if term.constant:
         return term
     if not term.args:
-        return meaning(term.value) if term.op == "symbol" else time if term == TIME else term
-    return operation(term.op, *[substitute(arg, meaning, time) for arg in term.args])
+        return meaning(term.value) if term.op == kind else time if term == TIME else term
+    return operation(term.op, *[substitute(arg, meaning, time, kind) for arg in term.args])
 
 
 def leaves(term: Term, kind: str) -> set[str]:
@@ -142,46 +152,58 @@ def in_order(
         raise refuse(cycle[0], cause) from None
 
 
-Steps = tuple[tuple[str, Any], ...]
+class Steps(NamedTuple):
+    """Terms as a flat list, which is copied and pickled without deep recursion.
+
+    Each step is a leaf with its value, or an operation with the positions of its operands.
+    """
+
+    steps: tuple[tuple[str, Any], ...]
+    results: tuple[int, ...]
 
 
-def steps_of(term: Term) -> Steps:
-    """A term in postfix order. Being flat, it is copied and pickled without deep recursion."""
-    steps, pending = [], [term]
-    while pending:
-        term = pending.pop()
-        steps.append((term.op, len(term.args) or term.value))
-        pending += term.args
-    return tuple(reversed(steps))
+def steps_of(terms: Sequence[Term]) -> Steps:
+    """The steps that compute some terms. What they share, such as a rule, is computed once."""
+    positions: dict[tuple[str, Any], int] = {}
+    seen: dict[int, int] = {}
+
+    def place(term: Term) -> int:
+        if id(term) not in seen:
+            step = term.op, tuple(map(place, term.args)) or term.value
+            seen[id(term)] = positions.setdefault(step, len(positions))
+        return seen[id(term)]
+
+    results = tuple(map(place, terms))
+    return Steps(tuple(positions), results)
 
 
-def interpret(steps: Steps, u: Any, p: Any, t: Any) -> Any:
-    """The value of a term, from numbers or from the tracer's symbols."""
-    stack: list[Any] = []
+def interpret(steps: Steps, u: Any, p: Any, t: Any) -> list[Any]:
+    """The values of the terms: from numbers, from arrays of them, or from the tracer's symbols."""
+    values: list[Any] = []
     with np.errstate(all="ignore"):
-        for op, operand in steps:
+        for op, operand in steps.steps:
             if op == "number":
-                stack.append(operand)
+                values.append(operand)
             elif op == "time":
-                stack.append(t)
+                values.append(t)
             elif op in ("variable", "parameter"):
-                stack.append(float((u if op == "variable" else p)[operand]))
+                values.append(np.float64((u if op == "variable" else p)[operand]))
             else:
-                stack[-operand:] = [_OPERATIONS[op](*stack[-operand:])]
-    return stack[0]
+                values.append(_OPERATIONS[op](*[values[k] for k in operand]))
+    return [values[k] for k in steps.results]
 
 
 def evaluate(term: Term, p: Any, u: Any = None, t: float = 0.0) -> float:
     """The value of a term, for given numbers."""
-    return float(interpret(steps_of(term), u, p, t))
+    return float(function_of(term)(u, p, t))
 
 
 def function_of(term: Term) -> Callable[[Any, Any, Any], Any]:
     """A term as a function `f(u, p, t)`."""
-    steps = steps_of(term)
+    steps = steps_of([term])
 
     def formula(u: Any, p: Any, t: Any) -> Any:
-        return interpret(steps, u, p, t)
+        return interpret(steps, u, p, t)[0]
 
     return formula
 
@@ -195,8 +217,8 @@ def setting_of(term: Term) -> float | Derived:
     """A constant term as a value in `params` or `u0`, which follows the parameters it reads."""
     if term.op == "number":
         return float(term.value)
-    steps = steps_of(term)
-    return Derived(lambda p: float(interpret(steps, None, p, 0.0)))
+    steps = steps_of([term])
+    return Derived(lambda p: float(interpret(steps, None, p, 0.0)[0]))
 
 
 def rate_constant(term: Term, name: str, params: dict[str, Any]) -> float | str:

@@ -2,32 +2,37 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any
 
-from jumpkit import At, ModelError, StopWhen, When
-from jumpkit_formats._files import is_whole
+from jumpkit import ModelError, StopWhen, When
 from jumpkit_formats._sbml._agenda import Assignment, Event, on_agenda, on_its_own
-from jumpkit_formats._sbml._model import Model
+from jumpkit_formats._sbml._calculus import STEPWISE, derivative
+from jumpkit_formats._sbml._model import Model, has_math, with_math
 from jumpkit_formats._terms import (
     TIME,
+    ZERO,
     Term,
     condition_of,
     evaluate,
     function_of,
     leaves,
+    negated,
+    number,
     operation,
     product,
+    total,
 )
 
-_STEPWISE = ("floor", "ceil", "trunc", "where", "sign")
+_INSTANT = number(1e-11)  # How long one lasts, as a part of the time. The run resolves 1e-13.
 
 
-def callbacks_of(model: Model) -> list[At | When | StopWhen]:
+def callbacks_of(model: Model) -> list[When | StopWhen]:
     """The callbacks of a model. `model.params` gains the slots in which they keep their state."""
-    instants: set[float] = set()
+    instants: list[Term] = []
     events, reads = [], []
     for position, element in enumerate(model.sbml.getListOfEvents(), 1):
+        if not has_math(element.getTrigger()) and element.getLevel() > 2:
+            continue
         with model.at(element):
             event, names = _event(model, element, position, instants)
         events.append(event)
@@ -42,35 +47,31 @@ def callbacks_of(model: Model) -> list[At | When | StopWhen]:
         remembers = event.delay is not None and (event.captures or not event.persistent)
         (queued if remembers or shared & (a | b) else alone).append(event)
     callbacks = [*map(on_its_own, alone), *on_agenda(queued, model.params)]
-    callbacks += [_constraint(model, each) for each in model.sbml.getListOfConstraints()]
-    return [*callbacks, At(sorted(instants), {})] if instants else [*callbacks]
+    for each in with_math(model.sbml.getListOfConstraints()):
+        callbacks.append(_constraint(model, each, instants))
+    # These stop the run as an instant begins, which `time == 5 && time <= 5` needs.
+    return [*callbacks, *(When(condition_of(each), {}) for each in dict.fromkeys(instants))]
 
 
 def _event(
-    model: Model, element: Any, position: int, instants: set[float]
+    model: Model, element: Any, position: int, instants: list[Term]
 ) -> tuple[Event, set[str]]:
     """An event, and the variables that it reads."""
     if not element.isSetTrigger():
         raise ModelError("it has no trigger.")
     name = f"event {element.getId()}" if element.isSetId() else f"event #{position}"
-    trigger = model.term(element.getTrigger())
-    instants.update(_instants(model, trigger))
-    delay = model.term(element.getDelay()) if element.isSetDelay() else None
+    trigger = _with_instants(model, model.term(element.getTrigger()), instants)
+    delay = model.term(element.getDelay()) if has_math(element.getDelay()) else None
     if delay and delay.constant and not (value := evaluate(delay, model.values)) >= 0:
         raise ModelError(f"its delay must not be negative or NaN; got {value:g}.")
-    priority = model.term(element.getPriority()) if element.isSetPriority() else None
+    priority = model.term(element.getPriority()) if has_math(element.getPriority()) else None
     values: dict[str, Term] = {}
-    for each in element.getListOfEventAssignments():
+    for each in with_math(element.getListOfEventAssignments()):
         if each.getVariable() in values:
             raise ModelError(f"it sets {each.getVariable()!r} twice.")
         values[each.getVariable()] = model.term(each)
-    scales = {target: model.scale(target) for target in values}
+    scales = {target: model.factor(target) for target in values}
     for target, scale in scales.items():
-        if leaves(scale, "variable") & values.keys():
-            raise ModelError(
-                f"setting both the concentration of {target!r} and the size of its compartment is "
-                "not supported. Use two events, with priorities."
-            )
         if target in model.counts and _gives_fractions(model, product(values[target], scale)):
             model.warnings.append(f"what {name} assigns to {target!r} is rounded to a whole count.")
     event = Event(
@@ -91,26 +92,43 @@ def _event(
     return event, {x for term in terms if term for x in leaves(term, "variable")}
 
 
-def _instants(model: Model, term: Term) -> Iterator[float]:
-    """The times c in any `time == c`. Such a condition is seen only if the run stops there."""
-    if term.op in ("equal", "not_equal") and any(_glides(model, x) for x in term.args):
-        others = [x for x in term.args if x != TIME]
-        if [x.op for x in others] != ["number"]:
+def _with_instants(model: Model, term: Term, instants: list[Term]) -> Term:
+    """A condition in which each equality on the time, such as `time == dose`, can be found.
+
+    It would hold for one float at best, so it is made to hold from the moment at which its sides
+    meet until just after. `instants` gains the conditions that stand in for the equalities.
+    """
+    if not term.args or term.constant:
+        return term
+    args = [_with_instants(model, arg, instants) for arg in term.args]
+    if term.op not in ("equal", "not_equal") or not any(_glides(model, x) for x in args):
+        return operation(term.op, *args)
+
+    def slope_of(leaf: Term) -> Term:
+        if model.moves(leaf):
             raise ModelError(
-                "an equality between values that change continuously is not supported in a "
-                "condition, unless it compares the time with a number. Use >= or <=."
+                f"an equality between values that change continuously, as {leaf.value!r} does, is "
+                "not supported in a condition, unless they change only with the time. Use >= or <=."
             )
-        if math.isfinite(others[0].value):
-            yield others[0].value
-    for arg in term.args:
-        yield from _instants(model, arg)
+        return ZERO
+
+    gap = total([args[0], negated(args[1])])
+    slope = derivative(gap, slope_of)
+    past = operation("where", operation("less", slope, ZERO), negated(gap), gap)
+    width = operation("absolute", product(_INSTANT, TIME, slope))
+    instants.append(
+        operation(
+            "logical_and", operation("less_equal", ZERO, past), operation("less_equal", past, width)
+        )
+    )
+    return instants[-1] if term.op == "equal" else operation("logical_not", instants[-1])
 
 
 def _glides(model: Model, term: Term) -> bool:
     """Whether a term passes through its values without resting on them."""
     if not term.args:
         return model.moves(term)
-    args = term.args[1:] if term.op == "where" else () if term.op in _STEPWISE else term.args
+    args = term.args[1:] if term.op == "where" else () if term.op in STEPWISE else term.args
     return any(_glides(model, arg) for arg in args)
 
 
@@ -122,16 +140,14 @@ def _gives_fractions(model: Model, amount: Term) -> bool:
             for k, name in enumerate(sorted(leaves(amount, "variable")))
         }
         value = evaluate(amount, model.values, state, step * math.pi)
-        if math.isfinite(value) and not is_whole(value):
+        if math.isfinite(value) and model.rounding_matters(value):
             return True
     return False
 
 
-def _constraint(model: Model, constraint: Any) -> StopWhen:
+def _constraint(model: Model, constraint: Any, instants: list[Term]) -> StopWhen:
     with model.at(constraint):
-        holds = model.term(constraint)
-        if any(True for _ in _instants(model, holds)):
-            raise ModelError("a constraint on a single instant is not supported.")
+        holds = _with_instants(model, model.term(constraint), instants)
     place = f"{model.path.name}, line {constraint.getLine()}"
     return StopWhen(
         condition_of(operation("logical_not", holds)),

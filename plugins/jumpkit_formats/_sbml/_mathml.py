@@ -134,7 +134,8 @@ _NAMED_OPERATORS: dict[str, tuple[int | None, Callable[..., Term]]] = {
     "name_time": (0, lambda: TIME),
 }
 _OPERATORS = {getattr(libsbml, f"AST_{k.upper()}"): v for k, v in _NAMED_OPERATORS.items()}
-_SYMBOLS = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+
+RATE_OF = "rateOf "  # With an id after it, this is what `lookup` is asked for that id's rate.
 
 
 def term_of(
@@ -152,8 +153,13 @@ def term_of(
         return number(float(f"{node.getMantissa():.17f}e{node.getExponent()}"))
     if node.isNumber():
         return number(node.getValue())
+    if _is_rate(node, functions):
+        if [child.getType() for child in _children(node)] != [libsbml.AST_NAME]:
+            raise ModelError("the function 'rateOf' takes one id.")
+        return lookup(RATE_OF + node.getChild(0).getName().strip())
     if kind != libsbml.AST_FUNCTION and kind not in _OPERATORS:
-        raise ModelError(f"the function {_SYMBOLS.get(kind, node.getName())!r} is not supported.")
+        name = "delay" if kind == libsbml.AST_FUNCTION_DELAY else node.getName()
+        raise ModelError(f"the function {name!r} is not supported.")
     terms = []
     for negated, operand in _operands(node):
         term = term_of(operand, lookup, functions, depth + 1)
@@ -165,6 +171,14 @@ def term_of(
         name = node.getName() or node.getOperatorName()
         raise ModelError(f"the operator {name!r} cannot take {len(terms)} operands.")
     return build(*terms)
+
+
+def _is_rate(node: Any, functions: Mapping[str, Function]) -> bool:
+    """Before the symbol existed, tools wrote a function of the same name whose body is NaN."""
+    if node.getType() == libsbml.AST_FUNCTION and node.getName() == "rateOf":
+        body = functions["rateOf"].body if "rateOf" in functions else ZERO
+        return body.op == "number" and math.isnan(body.value)
+    return bool(node.getType() == libsbml.AST_FUNCTION_RATE_OF)
 
 
 def _children(node: Any) -> list[Any]:

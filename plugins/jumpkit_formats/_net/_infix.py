@@ -1,30 +1,38 @@
-"""Parse BioNetGen's infix expressions."""
+"""Parse BioNetGen's infix expressions, with the precedence of the program that writes them.
+
+That is BNG2.pl. Its simulators read `a^b^c`, `-a^2` and `a || b && c` as Python would, and it does
+not, so those forms are reported as doubtful.
+"""
 
 import math
 import re
+from collections.abc import Callable
 
 from jumpkit import ModelError
 from jumpkit_formats._terms import (
     MAX_DEPTH,
     MAX_SIZE,
+    TIME,
     TOO_DEEP,
     TOO_LONG,
     TRIGONOMETRY,
     Term,
     number,
     operation,
-    parameter,
 )
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|&&|\|\||[<>=!~]=|\S")
 
-_CONSTANTS = {"_pi": math.pi, "_e": math.e}
+Lookup = Callable[[str, list[Term] | None], Term | None]
+"""The term for a name with its arguments, if it has brackets; or None if it is not the file's."""
+
+_CONSTANTS = {"_pi": number(math.pi), "_e": number(math.e), "time": TIME}
 _POWER = 6
 _BINARY = {  # How tightly each binds, and its operation.
     "||": (1, "logical_or"),
-    "&&": (2, "logical_and"),
+    "&&": (1, "logical_and"),
     "<": (3, "less"),
     "<=": (3, "less_equal"),
     ">": (3, "greater"),
@@ -54,20 +62,24 @@ _FUNCTIONS = {  # The operation, and how many arguments it takes if that is fixe
 }
 
 
-def parse(text: str) -> Term:
-    """The term for an expression, in which every name is a parameter."""
-    parser = _Parser(text)
+def parse(text: str, lookup: Lookup, unknown: Callable[[str], str]) -> tuple[Term, bool]:
+    """The term for an expression, and whether its precedence is in doubt.
+
+    `unknown(name)` words the complaint about a name that means nothing.
+    """
+    parser = _Parser(text, lookup, unknown)
     term = parser.expression(0, 0)
     parser.expect("")
-    return term
+    return term, parser.doubtful
 
 
 class _Parser:
-    """Precedence climbing."""
+    """Precedence climbing. Every operator groups from the left, and a sign binds tightest."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, lookup: Lookup, unknown: Callable[[str], str]) -> None:
         self._text, self._tokens, self._count = text, _TOKEN.finditer(text), 0
-        self._next = ""
+        self._lookup, self._unknown = lookup, unknown
+        self._next, self.doubtful = "", False
         self._take()
 
     def _take(self) -> str:
@@ -94,7 +106,8 @@ class _Parser:
         op, operands = "add", [self._operand(depth)]
         while self._next in _BINARY and _BINARY[self._next][0] >= loosest:
             binding, following = _BINARY[self._take()]
-            right = self.expression(min(binding + 1, _POWER), depth + 1)
+            right = self.expression(binding + 1, depth + 1)
+            self.doubtful |= (op, following) in (("power", "power"), ("logical_or", "logical_and"))
             if following == "subtract":
                 following, right = "add", operation("negative", right)
             if following != op or op not in ("add", "multiply"):  # A long sum stays shallow.
@@ -105,7 +118,8 @@ class _Parser:
     def _operand(self, depth: int) -> Term:
         token = self._take()
         if token in ("+", "-", "!"):
-            term = self.expression(_POWER, depth + 1)
+            term = self.expression(_POWER + 1, depth + 1)
+            self.doubtful |= token != "+" and self._next in ("^", "**")
             return operation({"+": "add", "-": "negative", "!": "logical_not"}[token], term)
         if token == "(":
             term = self.expression(0, depth + 1)
@@ -115,10 +129,16 @@ class _Parser:
             return number(float(token))
         if not NAME.fullmatch(token):
             raise self._unexpected(token)
+        if token.lower() == "tfun" and self._next == "(":  # Its arguments are no expressions.
+            raise ModelError("the function 'tfun' is not supported. Write its table with `if`.")
         arguments = self._arguments(depth) if self._next == "(" else None
+        if (own := self._lookup(token, arguments)) is not None:
+            return own
         if token in _CONSTANTS and not arguments:
-            return number(_CONSTANTS[token])
-        return parameter(token) if arguments is None else _call(token, arguments)
+            return _CONSTANTS[token]
+        if arguments is None:
+            raise ModelError(self._unknown(token))
+        return _call(token, arguments)
 
     def _arguments(self, depth: int) -> list[Term]:
         self.expect("(")

@@ -1,0 +1,275 @@
+"""`as_flow`: the problem in which some jumps have become terms of the flow."""
+
+import copy
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jumpkit._base.errors import ModelError, unknown_name
+from jumpkit._model.drift import Factor, Place, Term, changes, entries, propensity, summed_flow
+from jumpkit._model.jumps import (
+    AnyJump,
+    ConstantRateJump,
+    Jump,
+    JumpFamily,
+    MassActionJump,
+    size_of,
+)
+from jumpkit._model.layout import Layout
+from jumpkit._model.modules import with_modules
+from jumpkit._model.problem import JumpProblem, definition_name
+
+_TRIAL_SHIFTS = (0.0, 1.0, 1000.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _MixedReaction(Jump):
+    """A reaction that involves a continuous variable, which a `MassActionJump` may not."""
+
+    reaction: MassActionJump
+
+
+def as_flow(problem: JumpProblem, jumps: Any = None) -> JumpProblem:
+    """`problem`, with the jumps of these names or indices, by default all, moved into its flow."""
+    definitions = [x.reaction if isinstance(x, _MixedReaction) else x for x in problem.jumps]
+    chosen = _chosen(problem, jumps)
+    if not chosen:
+        return problem
+    _refuse_history(problem)
+    hybrid = len(chosen) < len(definitions)
+    terms = [term for k in chosen for term in _terms(problem, definitions[k], k)]
+    moved = _moved(problem, terms)
+    continuous = {*moved, *_continuous(problem)}
+    if hybrid:  # Else these are the rate equations, in which every amount is taken to be large.
+        for k, term in enumerate(terms):
+            factors = (x._replace(discrete=x.place not in continuous) for x in term.factors)
+            terms[k] = term._replace(factors=tuple(factors))
+    kept = {k: jump for k, jump in enumerate(definitions) if k not in chosen}
+    reacting = [key for jump in kept.values() for key in _species(jump)]
+    counts = [x for key in (*problem.counts, *reacting) for x in _places(problem._state, key)[1]]
+    parameters = problem.params
+    if isinstance(parameters, Mapping):  # With the `Derived` values still in place.
+        parameters = with_modules(problem._given["p"], problem._parameters.modules)
+    return JumpProblem(
+        [_beside_flow(problem, jump, k, continuous) for k, jump in kept.items()],
+        problem.u0 if problem._state.sequence else problem._given["u"],
+        problem.tspan,
+        parameters,
+        flow=summed_flow(tuple(terms), moved, problem.flow, partial(_places, problem._state)),
+        noise=problem.noise,
+        callbacks=problem.callbacks,
+        observables=problem.observables,
+        counts=[place.key for place in dict.fromkeys(counts) if place not in continuous],
+    )
+
+
+def _chosen(problem: JumpProblem, wanted: Any) -> dict[int, None]:
+    """The positions in `problem.jumps` of those that are wanted, in order."""
+    names = [definition_name(jump, k) for k, jump in enumerate(problem.jumps)]
+    if wanted is None or wanted is True:
+        return dict.fromkeys(range(len(names)))
+    several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+    chosen: set[int] = set()
+    for each in wanted if several else [wanted]:
+        if isinstance(each, str) and each in names:
+            chosen |= {k for k, name in enumerate(names) if name == each}
+        elif isinstance(each, str):
+            raise ModelError(unknown_name("jump or whole family", each, names))
+        elif isinstance(each, Integral) and each is not False and 0 <= int(each) < len(names):
+            chosen.add(int(each))
+        else:
+            raise ModelError(
+                f"`as_flow` takes the names of jumps, or their positions in `problem.jumps`, which "
+                f"has {len(names)}; got {each!r:.60}."
+            )
+    return dict.fromkeys(sorted(chosen))
+
+
+def _arguments(function: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters if callable(function) else {}
+    except ValueError:  # Some built-in functions have no signature.
+        return {}
+
+
+def _refuse_history(problem: JumpProblem) -> None:
+    parts = (*problem.jumps, *problem.callbacks)
+    functions = [problem.flow, problem.noise, *problem.observables.values()]
+    functions += [value for part in parts for value in vars(part).values()]
+    leads = any(getattr(jump, "leads", False) for jump in problem.jumps)
+    if leads or any("history" in _arguments(each) for each in functions):
+        raise ModelError(
+            "this problem reads `history`, but a jump in the flow has no events, and the other "
+            "jumps get new indices. Write the flow by hand."
+        )
+
+
+def _is_random(affect: Any, arguments: int) -> bool:
+    found = _arguments(affect)
+    needed = [
+        each
+        for each in found.values()
+        if each.default is each.empty and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    ]
+    return "rng" in found or len(needed) > arguments
+
+
+def _places(layout: Layout, key: Any) -> tuple[tuple[int, ...], list[Place]]:
+    """The shape of what a key stands for, and the place of each of its numbers."""
+    slots, places = layout.slots(key), []
+    for slot in np.ravel(slots).tolist():
+        name = layout.name_at(slot)
+        start, shape, _ = layout.fields[name]
+        position = tuple(np.array(np.unravel_index(slot - start, shape)).tolist()) if shape else ()
+        places.append(Place(None if layout.sequence else name, position))
+    return np.shape(slots), places
+
+
+def _spread(items: list[Any], size: int, what: str) -> list[Any]:
+    if len(items) not in (1, size):
+        raise ModelError(f"{what} must be one number, or have one for each member or element.")
+    return items * size if len(items) == 1 else items
+
+
+def _terms(problem: JumpProblem, jump: AnyJump, position: int) -> Iterator[Term]:
+    """One for the jump, or for each member of the family."""
+    name, size, family = (
+        definition_name(jump, position),
+        size_of(jump),
+        isinstance(jump, JumpFamily),
+    )
+    if jump.delay is not None:
+        raise ModelError(f"{name!r} has a delay, which a flow cannot have. Keep it as a jump.")
+    if _is_random(jump.affect, 3 + family):
+        raise ModelError(
+            f"{name!r} has a random affect, whose mean is not known. Keep it as a jump, or give it "
+            "its mean increments."
+        )
+    rates = _rates(problem, jump, name)
+    affects: list[Any] = [jump.affect] * size
+    if isinstance(jump.affect, Mapping):
+        rows: list[list[tuple[Place, float]]] = [[] for _ in range(size)]
+        for key, amount in jump.affect.items():
+            places, what = _places(problem._state, key)[1], f"{name!r}: the increment of {key!r}"
+            count = size if family else len(places)
+            amounts = _spread(np.ravel(amount).tolist(), count, what)
+            for k, (place, n) in enumerate(zip(_spread(places, count, what), amounts, strict=True)):
+                rows[k if family else 0] += [(place, n)] if n else []
+        affects = [tuple(row) for row in rows]
+    for member, (rate, affect) in enumerate(zip(rates, affects, strict=True)):
+        yield Term(name, rate, _factors(problem, jump, name), affect, (member,) if family else ())
+
+
+def _rates(problem: JumpProblem, jump: AnyJump, name: str) -> list[Any]:
+    named = isinstance(jump.rate, str)
+    rates: list[Any] = _places(problem._parameters, jump.rate)[1] if named else [jump.rate]
+    return _spread(rates, size_of(jump), f"the rate of {name!r}")
+
+
+def _factors(problem: JumpProblem, jump: AnyJump, name: str) -> tuple[Factor, ...]:
+    orders: dict[Place, int] = {}
+    for species, order in getattr(jump, "reactants", {}).items():
+        shape, places = _places(problem._state, species)
+        if shape:
+            raise ModelError(f"the reaction {name!r}: {species!r} is an array; pick one element.")
+        orders[places[0]] = orders.get(places[0], 0) + order
+    return tuple(Factor(place, order, False) for place, order in orders.items())
+
+
+def _species(jump: AnyJump) -> list[Any]:
+    """The variables that a jump makes counts."""
+    if not isinstance(jump, MassActionJump):
+        return []
+    parts: Any = (jump.affect, jump.on_start or {})
+    return [key for part in parts for key, n in part.items() if n]
+
+
+class _Values:
+    """`u` or `p` for a trial call."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        vars(self).update(values)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in vars(self):
+            raise ModelError(unknown_name("variable or parameter", name, vars(self)))
+        return vars(self)[name]
+
+
+def _tried(problem: JumpProblem, label: str, call: Callable[..., Any]) -> Iterator[Place]:
+    """The places that `call(u, p, t)` changes, in the initial state and a few others."""
+    p = _Values(problem.params) if isinstance(problem.params, Mapping) else problem.params
+    failures = []
+    for shift, t in zip(_TRIAL_SHIFTS, np.linspace(*problem.tspan, 3), strict=True):
+        values = {name: np.add(x, shift) for name, x in problem._values["u"].items()}
+        u = values[problem._state.sequence] if problem._state.sequence else _Values(values)
+        try:
+            with np.errstate(all="ignore"):
+                yield from [place for place, _ in call(u, p, t)]
+        except Exception as error:  # It may well fail in a state in which its jump cannot fire.
+            failures.append(error)
+    if len(failures) == len(_TRIAL_SHIFTS):
+        raise ModelError(f"{label} fails: {failures[0]!r}") from failures[0]
+
+
+def _moved(problem: JumpProblem, terms: list[Term]) -> tuple[Place, ...]:
+    moved: list[Place] = []
+    for term in terms:
+        if callable(term.affect):
+            label = f"the affect of {term.name!r}"
+            moved += _tried(problem, label, lambda *upt, term=term: changes(term, *upt, {}))
+        else:
+            moved += [place for place, _ in term.affect]
+    return tuple(dict.fromkeys(moved))
+
+
+def _continuous(problem: JumpProblem) -> Iterator[Place]:
+    """What the problem's own flow and noise move."""
+    places_of = partial(_places, problem._state)
+    for role in ("flow", "noise"):
+        if function := getattr(problem, role):
+            yield from _tried(
+                problem, f"the {role}", lambda *upt, f=function: entries(f(*upt), places_of)
+            )
+
+
+def _beside_flow(
+    problem: JumpProblem, jump: AnyJump, position: int, continuous: set[Place]
+) -> AnyJump:
+    """A jump that stays, without the declarations that the new flow may have made false."""
+    name = definition_name(jump, position)
+    plain = copy.copy(jump)
+    if isinstance(jump, ConstantRateJump):
+        object.__setattr__(plain, "__class__", Jump)
+    vars(plain).update(name=name, upper=None, lower=None, window=None)
+    if isinstance(plain, JumpFamily):
+        vars(plain).update(dependencies=None, constant=None if jump.constant else jump.constant)
+        vars(plain).pop("_edges", None)
+    if not isinstance(plain, MassActionJump):
+        return plain
+    involved = [
+        x for k in (*plain.reactants, *_species(plain)) for x in _places(problem._state, k)[1]
+    ]
+    return plain if continuous.isdisjoint(involved) else _mixed(problem, plain, name, continuous)
+
+
+def _mixed(problem: JumpProblem, jump: MassActionJump, name: str, continuous: set[Place]) -> Jump:
+    factors = tuple(x._replace(discrete=True) for x in _factors(problem, jump, name))
+    term = Term(name, _rates(problem, jump, name)[0], factors, ())
+    at_once: Any = jump.affect if jump.delay is None else jump.on_start
+    taken = [(_places(problem._state, key)[1][0], -n) for key, n in at_once.items() if n < 0]
+    needs = tuple((place, n) for place, n in taken if place in continuous)
+
+    def rate(u: Any, p: Any, t: Any) -> Any:
+        value = propensity(term, u, p, t)
+        for place, need in needs:  # A part of a molecule cannot be taken whole.
+            value = np.where(place.read(u) >= need, value, 0.0)
+        return value
+
+    options = {"name": name, "delay": jump.delay, "on_start": jump.on_start}
+    return _MixedReaction(rate, jump.affect, reaction=jump, **options)  # type: ignore[arg-type]

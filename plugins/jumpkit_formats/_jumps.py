@@ -1,0 +1,169 @@
+"""Turn reactions into jumps: one for each direction, which fires only if it has its reactants."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jumpkit import Jump, MassActionJump, ModelError
+from jumpkit_formats._files import listed
+from jumpkit_formats._laws import halves_of, is_zero, mass_action, powers_of
+from jumpkit_formats._network import Network, Reaction, Sides, is_whole
+from jumpkit_formats._signs import SignSearch
+from jumpkit_formats._terms import (
+    ZERO,
+    Term,
+    evaluate,
+    function_of,
+    negated,
+    number,
+    operation,
+    rate_constant,
+    substitute,
+    variable,
+)
+
+_SOLVER_ERROR = number(-1e-6)  # An amount that decays to nothing may come out this far below it.
+
+
+def jumps_of(
+    network: Network, reactions: Sequence[Reaction], wanted: Sequence[Reaction]
+) -> dict[str, list[Jump | MassActionJump]]:
+    """The jumps of each `wanted` reaction. `reactions` are all those that are not in the flow."""
+    search, jumps = SignSearch(network, reactions), {}
+    netted: list[str] = []
+    one_way: list[Reaction] = []
+    for reaction in wanted:
+        with network.within(reaction):
+            _check_changes(network, reaction)
+            law, halves = reaction.law, None
+            if reaction.reversible:
+                halves = halves_of(network, reaction)
+            else:
+                _check_constant(network, law)
+            if halves is None or any(map(search.may_be_negative, halves)):
+                halves = None
+                if search.may_be_negative(law):
+                    halves = (
+                        operation("maximum", law, ZERO),
+                        operation("maximum", negated(law), ZERO),
+                    )
+                    netted.append(repr(reaction.name))
+            both = (
+                [reaction._replace(law=halves[0]), reaction.backward(halves[1])] if halves else []
+            )
+            jumps[reaction.name] = [_jump(network, each) for each in both or [reaction]]
+            one_way += both or [reaction]
+    if netted:
+        network.warnings.append(
+            f"the law of {listed(netted)} can turn negative, and does not give a forward and a "
+            "backward rate. Such a reaction runs forward at its net rate, and backward while that "
+            "is negative. This keeps the drift, but opposite events that cancel are left out, so "
+            "the variance is too small. For the full noise, write it as two reactions."
+        )
+    _warn_of_reactants(network, reactions, one_way)
+    return jumps
+
+
+def _check_changes(network: Network, reaction: Reaction) -> None:
+    for name, change in reaction.changes.items():
+        if name in network.counts and change.constant:
+            if not is_whole(value := evaluate(change, network.values)):
+                raise ModelError(
+                    f"it changes {name!r} by {value:g}, but for a jump stoichiometry must be "
+                    "whole. Name it in `as_flow`, or pass `as_flow=True`."
+                )
+
+
+def _check_constant(network: Network, law: Term) -> None:
+    if recognised := mass_action(network, law):
+        if not 0 <= (value := evaluate(recognised[0], network.values)) < math.inf:
+            raise ModelError(
+                f"its rate constant must be finite and not negative; got {value:g}. If it is meant "
+                "to run backward, swap its sides, or name it in `as_flow`."
+            )
+
+
+def _needs(network: Network, reaction: Reaction) -> Sides:
+    """How much of each species must be there. Of one in the flow, that is only what is taken."""
+    needs: Sides = {}
+    for name, change in reaction.changes.items():
+        taken = negated(change)
+        if name in network.counts and name in reaction.reactants:
+            taken = operation("maximum", taken, reaction.reactants[name])
+        if taken.op != "number" or taken.value > 0:
+            needs[name] = taken
+    return needs
+
+
+def _jump(network: Network, reaction: Reaction) -> Jump | MassActionJump:
+    name, changes, needs = reaction.name, reaction.changes, _needs(network, reaction)
+    if any(each.op != "number" for each in (*changes.values(), *needs.values())):
+        return Jump(_propensity(network, reaction.law, needs), _affect_of(changes), name=name)
+    increments = {x: round(n.value) if x in network.counts else n.value for x, n in changes.items()}
+    increments = {species: n for species, n in increments.items() if n}
+    recognised = mass_action(network, reaction.law)
+    if recognised and not increments.keys() & network.fluid:
+        constant, orders = recognised
+        if all(orders.get(species, 0) >= need.value for species, need in needs.items()):
+            _check_constant(network, reaction.law)
+            products = {x: orders.get(x, 0) + increments.get(x, 0) for x in orders | increments}
+            rate = rate_constant(constant, f"rate constant of {name}", network.params)
+            return MassActionJump((orders, products), rate, name=name)
+    return Jump(_propensity(network, reaction.law, needs), increments, name=name)
+
+
+def _propensity(network: Network, law: Term, needs: Sides) -> Callable[..., Any]:
+    def amount(name: str) -> Term:
+        x = variable(name)
+        if name not in network.fluid:
+            return x
+        nearly_positive = operation("greater", x, _SOLVER_ERROR)
+        return operation("where", nearly_positive, operation("maximum", x, ZERO), x)
+
+    law = substitute(law, amount, kind="variable") if network.fluid else law
+    if needs:
+        there = [operation("greater_equal", variable(name), n) for name, n in needs.items()]
+        law = operation("where", operation("logical_and", *there), law, ZERO)
+    return function_of(law)
+
+
+def _affect_of(changes: Sides) -> Callable[..., None]:
+    functions = tuple((name, function_of(change)) for name, change in changes.items())
+
+    def react(u: Any, p: Any, t: Any) -> None:
+        for name, change in [(name, function(u, p, t)) for name, function in functions]:
+            u[name] += change
+
+    return react
+
+
+def _warn_of_reactants(
+    network: Network, reactions: Sequence[Reaction], one_way: Sequence[Reaction]
+) -> None:
+    """Tell of the laws that were written for concentrations, and disagree with their reactants."""
+    changers = Counter(x for each in reactions for x, n in each.changes.items() if n != ZERO)
+    powered, idle = [], []
+    for reaction in one_way:
+        powers = powers_of(reaction.law)
+        for name, order in reaction.reactants.items():
+            if name not in network.counts or order.op != "number" or order.value <= 0:
+                continue
+            if powers[name] == order.value > 1:
+                powered.append(f"{name!r} in {reaction.name!r}")
+            may_lack = changers[name] or name in network.driven or network.state[name] < order.value
+            if reaction.changes[name] == ZERO and may_lack:
+                if not is_zero(network, reaction.law, name):
+                    idle.append(f"{reaction.name!r} without {name!r}")
+    if powered:
+        network.warnings.append(
+            f"a reactant that is taken more than once enters its law as a power: {listed(powered)}. "
+            "The law is used as written whenever there are enough molecules. At low counts that is "
+            "faster than mass action, for which write X * (X - 1) in place of X^2."
+        )
+    if idle:
+        network.warnings.append(
+            "a reaction does not fire without its reactants, even those that it gives back, though "
+            f"its law may not be zero then: {listed(idle)}. If such a species only regulates the "
+            "reaction, list it as a modifier."
+        )

@@ -1,4 +1,5 @@
 import csv
+import math
 
 import pytest
 
@@ -36,6 +37,13 @@ def test_run_repeats_from_a_seed_and_writes_files(capsys, tmp_path):
     assert (tmp_path / "runs.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_run_scales_a_file_and_makes_flows(capsys, tmp_path):
+    blocks = "begin species\n1 X() 0.5\nend species\nbegin reactions\n1 1 0 1\nend reactions\n"
+    (tmp_path / "decay.net").write_text(blocks)
+    for model in ("decay.py --as-flow", "decay.net --t-end 1 --scale 100 --as-flow R1 --rtol 1e-9"):
+        assert float(table(capsys, f"run {model}")[-1][1]) == pytest.approx(50 / math.e)
+
+
 def test_run_reads_a_large_network(capsys, shared):
     rows = table(capsys, f"run {shared('networks/egfr_net.net')} --t-end 1")
     assert len(rows) == 102
@@ -62,6 +70,8 @@ def test_the_other_commands(command, word, capsys):
         ("run gene3", "Did you mean"),
         ("run bad.py", "ZeroDivisionError"),
         ("run decay.py --set kk=1", "Did you mean 'k'"),
+        ("run decay.py --scale 10", "SBML and .net"),
+        ("run decay.py --as-flow X", "there is no jump"),
         ("run decay.py --set k", "NAME=NUMBER"),
         ("run decay.py --set k=-1", "not negative"),
         ("run decay.py --t-end -1", "reversed"),

@@ -1,6 +1,8 @@
+import gzip
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jumpkit as jk
@@ -19,6 +21,8 @@ def read(content, **options):
         (PLAIN, {}),
         *((PLAIN.encode(code), {}) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
         (PLAIN.encode("cp1252"), {"encoding": "cp1252"}),
+        (gzip.compress(PLAIN.encode(), mtime=0), {}),
+        (PLAIN.replace("time,node", "timestamps,node_ids"), {}),
         *((PLAIN.replace(",", each), {}) for each in ("\t", ";", "|", " , ")),
         *((PLAIN.replace("\n", each), {}) for each in ("\r\n", "\r", "\n\n,,\n")),
         (PLAIN.replace(",", ";").replace(".", ","), {}),
@@ -116,12 +120,149 @@ def test_timestamps():
         ("time\n45292.5\n", {"unit": "s"}, "plain numbers"),
         ("time\n01/02/2024\n", {"unit": "d"}, "time_format="),
         ("time\n2024-01-01 00:00Z\n2024-01-01 00:00\n", {"unit": "s"}, "line 3.*time zone"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-9], {}, "truncated gzip"),
+        ("date\n20210131\n", {}, "timestamps.*unit="),
+        ("date,spike_s\n2021-03-04,1.5\n2021-03-04,2\n", {"unit": "s"}, "'spike_s'"),
+        ("date,t_ms\n2021-03-04,1.5\n2021-03-04,2\n", {"unit": "s"}, "'t_ms'"),
+        ("date,a,b\n2021-03-04,10:00,11:00\n", {"unit": "s"}, r"may be in \['a', 'b'\]"),
+        ("date,a\n2021-03-04,10:00\n2021-03-04,\n", {"unit": "s", "node": False}, "line 3"),
+        ("time\n2024-01-31\nJan 5\n", {"unit": "d"}, "line 3"),
+        ("time\n2024-02-30\n", {"unit": "d"}, "line 2"),
+        ("1 2.5 3.5 4.5\n2 4.5\n", {}, "label or a time"),
+        ("0.5 2.5 3.5 4.5\n\n0.2 4.5\n", {}, "line 2 is blank.*nodes=3"),
         (PLAIN, {"mark": "mrak"}, "Did you mean 'mark'"),
     ],
 )
 def test_a_doubtful_file_gets_its_cause_named(content, options, message):
     with pytest.raises(jk.ModelError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("heading", "form"),
+    [
+        ("Date,Time UTC", "%Y-%m-%d,%H:%M:%S"),
+        ("Uhrzeit,Datum", "%H:%M,%d.%m.%Y"),
+        ("date,time_orig", "%m/%d/%Y,%I:%M %p"),
+        ("Tag,Time", "%d-%b-%Y,%H:%M:%S.%f+01:00"),
+        ("date,hour,minute,second", "%Y/%m/%d,%H,%M,%S.0"),
+        ("Year,Mo,Day,Hr,Mn,Sec", "%Y,%m,%d,%H,%M,%S"),
+        ("year,month,day,time", "%Y,%m,%d,%H:%M"),
+        ("date,time", "%Y%m%d,%H%M%S"),
+        ("date", "%Y%m%d%H%M%S"),
+        ("time", "%Y%m%dT%H%M%SZ"),
+        ("when", "%a %d %B %Y %H:%M"),
+        ("date,start,duration", "%Y-%m-%d,%H:%M,00:%H:00"),
+    ],
+)
+def test_a_date_and_its_time_of_day_however_they_are_split(heading, form):
+    stamps = pd.Timestamp("2021-01-31 10:30") + pd.to_timedelta([0, 12, 18.25], "h")
+    text = "\n".join([heading, *stamps.strftime(form)])
+    assert read(text, unit="h", node=False).time.tolist() == [0, 12, 18.25]
+
+
+def test_compact_dates_and_named_columns():
+    assert read("date,mag\n20210131,3\n20210201,3\n", unit="d").time.tolist() == [0, 1]
+    split = "date,spike_s\n02/01/2024,1.5\n03/01/2024,2\n"
+    options = {"time": ["date", "spike_s"], "time_format": "%d/%m/%Y", "unit": "s"}
+    assert read(split, **options).time.tolist() == [0, 86400.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("day,time\n1,0.5\n2,0.25\n", {}, r"\['day'\] may be a part"),
+        ("time,nsec\n1,5\n1,7\n", {}, r"\['nsec'\] may be a part"),
+        ("d,c\n2021-03-04,10:00\n2021-03-04,11:00\n", {"time": "d", "unit": "d"}, r"\['c'\]"),
+        ("time,x\n01:00:00,AM\n01:00:00,PM\n", {"unit": "h"}, r"\['x'\]"),
+        ("time\n20210131\n20210201\n", {}, "digits of a date"),
+        ("date\n210131\n210201\n", {}, "digits of a date"),
+        ("time\n095959\n100000\n", {}, "digits of a date or a clock"),
+        ("time\n1600000000000000001\n", {}, "origin=1600000000000000001"),
+    ],
+)
+def test_nothing_like_a_part_of_the_time_is_dropped_in_silence(content, options, message):
+    with pytest.warns(jk.JumpkitWarning, match=message):
+        read(content, node=False, **options)
+
+
+def test_counts_since_1970_keep_their_nanoseconds():
+    start = 1_600_000_000 * 10**9
+    whole = f"timestamp\n{start + 1}\n{start + 50}\n"
+    assert read(whole, origin=start).time.tolist() == [1, 50]
+    assert read(whole, unit="us").time.tolist() == [0, 0.049]
+    assert read(whole, unit="ns", origin="2020-09-13 12:26:40").time.tolist() == [1, 50]
+    for text in (
+        "1600000000.000000001\n1600000000.00000005",
+        "2020-01-01 00:00:00.000000001\n2020-01-01 00:00:00.00000005",
+    ):
+        assert read(f"time\n{text}", unit="ns").time.tolist() == [0, 49]
+    assert read("Time (ms)\n1500\n", unit="s").time.tolist() == [1.5]
+    assert read("time\n90\n", unit="h", time_format="min").time.tolist() == [1.5]
+
+
+TRAINS = [[0.5, 1.5, 2.5, 4.0], [], [0.25, 3.0]]
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("0.5 1.5 2.5 4\n\n0.25 3\n", {"nodes": 3}),
+        ("# rat 7\na,0.5,1.5,2.5,4\nb\nc,0.25,3\n", {}),
+        ("0\t0.5\t1.5\t2.5\t4\n1\n2\t0.25\t3\tnan\tnan\n", {}),
+        ("unit,times\n0,0.5,1.5,2.5,4\n2,0.25,3\n", {"trains": True}),
+        ('unit,spike_times\n0,"[0.5, 1.5, 2.5, 4.0]"\n1,[]\n2,[0.25 3.]\n', {}),
+        ("unit,spike_times\na,0.5 1.5 2.5 4\nb,\nc,0.25 3\n", {}),
+    ],
+)
+def test_a_row_for_each_spike_train(content, options):
+    assert [each.tolist() for each in read(content, **options).by_jump()] == TRAINS
+
+
+def test_data_frames():
+    stamps = pd.to_datetime(["2024-01-02 00:00:00.000000001", "2024-01-01 00:00:00.0"], utc=True)
+    frame = pd.DataFrame({"time": stamps, "node": [1.0, 0.0], "mag": [np.nan, 1.234]})
+    for source in (frame, frame.set_index("time"), frame.assign(time=stamps - stamps[1])):
+        events = jk.read_events(source, unit="ns")
+        assert (events.time.tolist(), events.jump.tolist()) == ([0, 86400e9 + 1], [0, 1])
+        assert np.array_equal(events.mark, [1.234, np.nan], equal_nan=True)
+    units = pd.DataFrame({"spike_times": [np.array(each) for each in TRAINS]})
+    assert [each.tolist() for each in jk.read_events(units).by_jump()] == TRAINS
+    with pytest.raises(jk.ModelError, match="the Series: row 2"):
+        jk.read_events(pd.Series([1 / 3, np.nan]))
+    with pytest.raises(jk.ModelError, match="a DataFrame or a Neo object"):
+        jk.read_events({"time": [1]})
+
+
+def test_neo_objects():
+    neo = pytest.importorskip("neo")
+    trains = [neo.SpikeTrain(each, 5, "s") for each in TRAINS]
+    assert [each.tolist() for each in jk.read_events(trains).by_jump()] == TRAINS
+    with pytest.raises(jk.ModelError, match="different units"):
+        jk.read_events(mixed := [trains[0], trains[2].rescale("ms")])
+    assert jk.read_events(mixed, unit="ms").time[:2].tolist() == [250, 500]
+    cues = neo.Event([1.0, 2.0, 3.0], labels=["go", "cue", "go"], units="s")
+    assert (jk.read_events(cues).names, jk.read_events(cues).jump.tolist()) == (
+        ["cue", "go"],
+        [1, 0, 1],
+    )
+    jumps = [jk.Jump(5.0, lambda u, p, t, rng: rng.normal(), name=name) for name in "za"]
+    runs = jk.ensemble(jk.JumpProblem(jumps, {"x": 0}, (0, 2)), 2, "direct", seed=1, events=True)
+    with pytest.raises(jk.ModelError, match="2 segments"):
+        jk.read_events(runs.to_neo("ms"))
+    events = jk.read_events(runs.to_neo("ms"), where={"segment": 1})
+    for field in ("time", "jump", "mark", "names"):
+        assert list(getattr(events, field)) == list(getattr(runs[1].events, field))
+
+
+def test_tied_times_are_named_and_can_be_spread():
+    truth = jk.JumpProblem([jk.Jump(0.5, {"n": 1}, name="trade")], {"n": 0}, (0, 5000))
+    stamps = np.floor(jk.solve(truth, seed=1).events.time)
+    with pytest.warns(jk.JumpkitWarning, match="tied.*'trade' at t=.*`spread=1`") as seen:
+        assert jk.diagnostics.ogata_tests([stamps], truth).p_value < 1e-20
+    assert seen[0].filename == __file__
+    assert jk.diagnostics.ogata_tests([stamps], truth, spread=1).p_value > 0.01
+    assert jk.diagnostics.ogata_tests([stamps[::2]], truth, spread=1).p_value < 1e-6
 
 
 def test_what_to_csv_writes_is_read_back(tmp_path):

@@ -1,3 +1,4 @@
+import gzip
 import math
 import pickle
 
@@ -33,16 +34,16 @@ end groups
 
 @pytest.fixture
 def load(tmp_path):
-    def write_and_load(content):
+    def write_and_load(content, **options):
         path = tmp_path / "model.net"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jk.load(path)
+        return jk.load(path, **options)
 
     return write_and_load
 
 
-def network(species, reactions, parameters=()):
-    blocks = {"parameters": parameters, "species": species, "reactions": reactions}
+def network(species, reactions, parameters=(), **others):
+    blocks = {"parameters": parameters, "species": species, "reactions": reactions} | others
     return "".join(
         f"begin {title}\n"
         + "".join(f"{k} {x}\n" for k, x in enumerate(lines, 1))
@@ -90,8 +91,8 @@ def test_a_fixed_product_in_a_compartment_stays_fixed(load):
     [
         ("10 - a - 3", 5),
         ("12/a/3*a", 4),
-        ("-a^2 + 5", 1),
-        ("a^3^2", 512),
+        ("-(a^2) + 5 - a^2 * -a", 9),
+        ("a^(3^2) + (0 && 0 || 1)", 513),
         ("a**-1", 0.5),
         ("(1+a)*.5e1", 15),
         ("ln(exp(a)) + log10(1E3) + sqrt(abs(-16))", 9),
@@ -106,6 +107,76 @@ def test_a_fixed_product_in_a_compartment_stays_fixed(load):
 def test_expressions(load, expression, value):
     problem = load(network(["X() 0"], [], ["a 2", f"b {expression}", "later a*a"]))
     assert problem.params["b"] == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("expression", "value"), [("a^3^2", 64), ("-a^2", 4), ("-2^2", 4), ("1 || 0 && 0", 0)]
+)
+def test_doubtful_precedence_is_bionetgens_with_a_warning(load, expression, value):
+    with pytest.warns(jk.JumpkitWarning, match="Add brackets"):
+        assert load(network(["X() 0"], [], ["a 2", f"b {expression}"])).params["b"] == value
+
+
+@pytest.mark.parametrize(
+    ("reaction", "as_jumps", "as_flow"),
+    [
+        ("1,2 1,2,3 Sat k K", 2 * 7 * 3 / 12, None),
+        ("1,2 1,2,3 0.5*Sat k K 4", 7 * 3 / (12 * 7), None),
+        ("1,1 1,1,3 Sat k K", 2 * 7 * 6 / 12, 2 * 7 * 7 / 12),
+        ("1,2 1,2,3 Hill k K 3", 2 * 3 * 7**3 / (5**3 + 7**3), None),
+        ("1,2 1,2,3 MM k K", 15 - math.sqrt(15**2 - 4 * 7 * 3), None),
+        ("1,1 1,1,3 0.5*speed", 7 * 6 / 12, 7 * 7 / 12),
+        ("2 2,3 ramp", 3 * 4 / 2, None),
+        ("2,2 2,2,3 k", 2 * 3 * 2, 2 * 3 * 3),
+    ],
+)
+def test_functions_and_named_laws(load, reaction, as_jumps, as_flow):
+    text = network(
+        ["S() 7", "E() 3", "P() 0"],
+        [reaction],
+        ["k 2", "K 5"],
+        functions=["speed() k/below(Free)", "below(x) K+x", "ramp() 4*time()"],
+        groups=["Free 1"],
+    )
+    assert_law(final(load(text))["P()"], stats.poisson(as_jumps))
+    assert jk.solve(load(text, as_flow=True))["P()"][-1] == pytest.approx(as_flow or as_jumps)
+
+
+def test_a_function_that_cannot_be_read_is_refused_where_it_is_needed(load):
+    for body, cause in (("tfun([0],[1],time)", "'tfun' is not supported"), ("f()", "of itself")):
+        with pytest.raises(jk.ModelError, match=f"line 10: .*{cause}"):
+            load(network(["X() 1"], ["1 0 f"], functions=[f"f() {body}"]))
+
+
+def test_a_function_that_turns_negative_runs_backward(load):
+    text = network(["X() 30"], ["0 1 net"], functions=["net() 20*(10-All)"], groups=["All 1"])
+    with pytest.warns(jk.JumpkitWarning, match="'R1' can turn negative"):
+        assert (final(load(text), 20)["X()"] == 10).all()
+
+
+def test_scale_turns_amounts_into_molecules(load):
+    text = network(
+        ["A() 0.5", "B() 0", "C() 0", "D() 0"],
+        ["1,1 1,1,2 k", "0 3 k", "1 1,4 f"],
+        ["k 2"],
+        functions=["f() 1/(1+Total)"],
+        groups=["Total 1"],
+    )
+    end = final(load(text, scale=20).replace(params={"k": 3}))
+    assert (end["Total"] == 10).all()
+    for name, mean in {"B()": 3 * 10 * 9 / 20, "C()": 3 * 20, "D()": 10 / 1.5}.items():
+        assert_law(end[name], stats.poisson(mean))
+    assert jk.solve(load(text, scale=20, as_flow=True))["B()"][-1] == pytest.approx(20 * 2 * 0.25)
+
+
+def test_a_hybrid_rounds_only_its_counts(load):
+    text = network(["G() 1", "P() 0.5", "N() 0"], ["1 0 1", "1 1,2 3", "2 2,3 2"])
+    end = final(load(text, as_flow="R2"))
+    assert (end["G()"].dtype, end["P()"].dtype) == (np.int64, float)
+    assert_mean(end["P()"], 0.5 + 3 * (1 - math.exp(-1)))
+    assert_mean(end["N()"], 2 * (0.5 + 3 * math.exp(-1)))
+    with pytest.raises(jk.ModelError, match="there is no reaction 'R22'. Did you mean 'R2'"):
+        load(text, as_flow=["R22"])
 
 
 def test_fractional_amounts_are_rounded_with_a_warning(load):
@@ -128,8 +199,13 @@ def test_fractional_amounts_are_rounded_with_a_warning(load):
         DECAY.replace("Decay", "Désintégration").encode("cp1252"),
         DECAY.replace("2*half", "2*\\\n half").encode(),
         f"begin molecule types\n1 A(s~U)\nend molecule types\n{DECAY}".encode(),
+        f'setOption("SpeciesLabel","HNauty")\nsubstanceUnits("Concentration");\n{DECAY}'.encode(),
+        f"begin compartments\ncell 3 7.0\nend compartments\n{DECAY}".encode(),
+        f"begin energy patterns\n1 A() k\nend energy patterns\n{DECAY}".encode(),
+        f"begin functions\n1 unused() tfun([0,1],[1,2],time)\nend functions\n{DECAY}".encode(),
+        gzip.compress(DECAY.encode(), mtime=0),
     ],
-    ids=range(9),
+    ids=range(14),
 )
 def test_other_spellings_load_the_same(load, content):
     clean, other = final(load(DECAY), 5), final(load(content), 5)
@@ -139,8 +215,9 @@ def test_other_spellings_load_the_same(load, content):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("1 0 k", "1 0 Sat k half", "line 13: the rate law 'Sat' is not supported"),
-        ("1 0 k", "1 0 2*MM k half", "line 13: the rate law 'MM' is not supported"),
+        ("1 0 k", "1 0 Arrhenius k half", "line 13: the rate law 'Arrhenius' is not supported"),
+        ("1 0 k", "1 0 2*MM k half", "line 13: 'MM' takes two constants, and a substrate and an"),
+        ("0.5", "time()", "line 3: .* cannot read the time"),
         ("1 0 k", "1 0 haf", "line 13: there is no parameter 'haf'. Did you mean 'half'"),
         ("1 0 k", "1 0 -k", "line 13: the rate '-k' must be finite and not negative"),
         ("1 0 k", "1 9 k", "line 13: there is no species with the index '9'"),
@@ -159,8 +236,8 @@ def test_other_spellings_load_the_same(load, content):
         ("end species\n", "", "line 11: expected 'end species'"),
         (
             "begin groups",
-            "begin functions\n1 f() k*Weighted\nend functions\nbegin groups",
-            r"line 16: the block 'functions', which holds '1 f\(\)",
+            "begin actions\nsimulate()\nend actions\nbegin groups",
+            r"line 16: the block 'actions', which holds 'simulate\(\)",
         ),
     ],
     ids=lambda x: x[:20],
@@ -187,6 +264,29 @@ def test_missing_binary_and_oversized_files(load, tmp_path):
         file.truncate(129 << 20)
     with pytest.raises(jk.ModelError, match="limit of 128 MB"):
         jk.load(tmp_path / "huge.net")
+
+
+def test_a_gzipped_file_loads_and_is_held_to_the_limit(tmp_path):
+    (path := tmp_path / "decay.v2.net.gz").write_bytes(gzip.compress(DECAY.encode()))
+    assert jk.load(path).u0["A(s~U)"] == 100
+    path.write_bytes(gzip.compress(b" " * (1 << 20)) * 129)
+    with pytest.raises(jk.ModelError, match="limit of 128 MB"):
+        jk.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("my rules.bngl", {}, "bionetgen run -i 'my rules.bngl'"),
+        ("m.ant", {}, "writeSBMLFile.* m.ant m.xml"),
+        ("m.omex", {}, "python -m zipfile -e m.omex m"),
+        ("m.net", {"scale": 0}, "`scale` must be a positive number"),
+        ("m.net", {"as_flow": [1]}, "`as_flow` must be True, or the names"),
+    ],
+)
+def test_other_formats_and_bad_options_get_advice(name, options, message):
+    with pytest.raises(jk.ModelError, match=message):
+        jk.load(name, **options)
 
 
 def test_the_egfr_network_conserves_its_receptors(shared):

@@ -113,12 +113,12 @@ def level2(body):
 
 @pytest.fixture
 def load(tmp_path):
-    def write_and_load(*parts, end=1):
+    def write_and_load(*parts, end=1, **options):
         whole = isinstance(parts[0], bytes) or "<model" in parts[0] or "<html" in parts[0]
         content = parts[0] if whole else sbml(*parts)
         path = tmp_path / "model.xml"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jk.load(path, (0, end))
+        return jk.load(path, (0, end), **options)
 
     return write_and_load
 
@@ -269,7 +269,8 @@ def test_level_2_defaults_and_stoichiometry_math(load):
             tag("listOfSpecies", both)
             + tag("listOfParameters", tag("parameter", id="n", value=2))
             + tag("listOfReactions", tag("reaction", sides + tag("kineticLaw", law), id="r"))
-        )
+        ),
+        scale=1,
     )
     end = final(problem)
     assert_law(end["X"], stats.binom(10, math.exp(-1)))
@@ -342,6 +343,35 @@ class TestEvents:
 
     def test_a_trigger_on_one_instant(self, load):
         assert path_of(load(*self.XY, event("e", "time == 0.3", x=7)), "x", [0.2, 1]) == [1, 7]
+
+    @pytest.mark.parametrize(
+        ("trigger", "times"),
+        [
+            ("time == at", [2.5]),
+            ("at * 60 == time * 60 && time <= at", [2.5]),
+            ("time == 0.1 * at + 0.7", [0.95]),
+            ("rem(time, at) == 0 && time < 10", [2.5, 5, 7.5]),
+            ("rem(time, 4) == 1 && time <= 5", [1, 5]),
+            ("time == y * x", [2, 4, 6, 8, 10]),
+            ("10 - time == at", [7.5]),
+        ],
+    )
+    def test_an_equality_on_the_time_fires_at_each_instant(self, load, trigger, times):
+        dose = event("e", trigger, x="x + 1")
+        problem = load(*self.XY, parameter("at", 2.5, True), dose, end=11)
+        around = np.add.outer(times, [-1e-9, 1e-9]).ravel()
+        counts = np.add.outer(range(len(times)), [1, 2]).ravel().tolist()
+        assert path_of(problem, "x", [*around, 11]) == [*counts, counts[-1]]
+
+    def test_an_instant_follows_replace_and_is_not_met_by_moving_it_back(self, load):
+        dose = parameter("at", 9), event("dose", "time == at", x=7)
+        problem = load(*self.XY, *dose, event("move", "time >= 5", at=1), end=10)
+        assert path_of(problem, "x", [10]) == [1]
+        assert path_of(problem.replace(u0={"at": 3}), "x", [2.999, 3]) == [1, 7]
+
+    def test_a_concentration_is_assigned_in_the_compartment_as_it_was(self, load):
+        parts = compartment(0.5, False), dissolved("X", 2), event("e", "time > 0.5", X=0.2, V=0.2)
+        assert path_of(load(*parts), "X", [1]) == [0.1]
 
     def test_a_changed_parameter_changes_rates_but_not_initial_assignments(self, load):
         problem = load(
@@ -427,6 +457,154 @@ def test_a_broken_constraint_is_an_error(load):
     assert caught.value.solution["X"][-1] == 50
 
 
+class TestLawsAsPeopleWriteThem:
+    def test_a_power_does_not_fire_without_its_reactants(self, load):
+        pair = species("A", 1), species("B", 0), reaction("r", {"A": 2}, "A B", "0.5 * A^2")
+        with pytest.warns(jk.JumpkitWarning, match="enters its law as a power: 'A' in 'r'"):
+            problem = load(*pair)
+        assert (final(problem, 100)["B"] == 0).all()
+        assert_mean(final(problem.replace(u0={"A": 2}))["B"], 1 - math.exp(-2))
+
+    def test_the_last_odd_molecule_stays(self, load):
+        pair = reaction("r", {"X": 2}, "", "9 * X / (1 + X)")
+        assert (final(load(species("X", 5), pair, end=9), 50)["X"] == 1).all()
+
+    def test_nor_without_a_reactant_that_the_law_leaves_out(self, load):
+        with pytest.warns(jk.JumpkitWarning, match="'r' without 'B'"):
+            problem = load(species("A", 9), species("B", 2), reaction("r", "A B", "", "9 * A"))
+        assert (final(problem, 50)["A"] == 7).all()
+
+    @pytest.mark.parametrize("law", ["3", "3 + 0 * sin(P)"])
+    def test_nor_without_a_catalyst(self, load, law):
+        parts = species("E", 1), species("P", 0), reaction("lose", "E", "", "E")
+        with pytest.warns(jk.JumpkitWarning, match="'make' without 'E'"):
+            problem = load(*parts, reaction("make", "E", "E P", law))
+        assert_mean(final(problem)["P"], 3 * (1 - math.exp(-1)))
+
+    @pytest.mark.parametrize("law", ["A", "A * (1 + B) / (1 + B)", "A * (2 - 1 + 0 * B)"])
+    def test_a_reversible_law_with_no_way_back_runs_forward(self, load, law):
+        problem = load(species("A", 20), species("B", 0), reaction("r", "A", "B", law, True))
+        assert problem.n_jumps == 1
+        assert_law(final(problem)["A"], stats.binom(20, math.exp(-1)))
+
+    @pytest.mark.parametrize(
+        ("law", "reversible", "mean"),
+        [
+            ("100 - X", False, 100 + 50 / math.e),
+            ("20 * cos(pi * time)", False, 150),
+            ("-abs(X - 100)", True, 100 + 50 / math.e),
+        ],
+    )
+    def test_a_law_that_changes_sign_keeps_its_drift(self, load, law, reversible, mean):
+        with pytest.warns(jk.JumpkitWarning, match="'r' can turn negative.*variance is too small"):
+            problem = load(species("X", 150), reaction("r", "", "X", law, reversible))
+        assert_mean(final(problem)["X"], mean)
+
+    def test_a_difference_that_stops_at_zero_is_one_jump(self, load):
+        parts = species("I", 1), species("R", 0), reaction("recover", "I", "R", "I")
+        infect = reaction("infect", "", "I", "I * (50 - I - R) / 25")
+        assert load(*parts, infect).n_jumps == 2
+        with pytest.warns(jk.JumpkitWarning, match="'infect' can turn negative"):
+            assert load(*parts, infect, reaction("arrive", "", "R", "1")).n_jumps == 4
+
+    def test_rate_of(self, load):
+        parts = (
+            *(compartment(2, False), formula("rateRule", "1", variable="V"), dissolved("X", 50)),
+            *(parameter("y"), formula("assignmentRule", "rateOf(X) + rateOf(V)", variable="y")),
+            reaction("r", "X", "", "3 * X * V"),
+        )
+        for as_flow in (False, True):
+            end = final(load(*parts, as_flow=as_flow), 3)
+            np.testing.assert_allclose(end["y"], -3 * end["X"] / 3 - end["X"] / 3**2 + 1)
+
+    def test_a_rate_rule_in_a_compartment_that_follows_a_formula(self, load):
+        volume = formula("assignmentRule", "sqrt(1 + time) * exp(x) / 2^time", variable="V")
+        rules = formula("rateRule", "3", variable="C"), formula("rateRule", "-1", variable="x")
+        problem = load(
+            compartment(None, False), dissolved("C", 2), parameter("x", 0), volume, *rules
+        )
+        assert path_of(problem, "C", [1]) == pytest.approx([5 * math.sqrt(2) / math.e / 2])
+
+
+def in_units(*parts, kind="mole", scale=-6):
+    unit = tag("listOfUnits", tag("unit", kind=kind, scale=scale, multiplier=1, exponent=1))
+    units = tag("listOfUnitDefinitions", tag("unitDefinition", unit, id="own"))
+    text = sbml(*parts, substanceUnits="own")
+    return text.replace("<listOfCompartments>", f"{units}<listOfCompartments>")
+
+
+class TestUnitsAndFlows:
+    @pytest.mark.parametrize(
+        ("text", "advice"),
+        [
+            (in_units(*DECAY), r"1e-06 mole.*`scale=6.02214e\+17`"),
+            (in_units(*DECAY, kind="item", scale=3), "`scale=1000`"),
+            (in_units(*DECAY, kind="gram", scale=0), "gram.*their number as `scale=`"),
+            (sbml(*DECAY, substanceUnits="mole"), r"`scale=6.02214e\+23`"),
+        ],
+        ids=range(4),
+    )
+    def test_amounts_that_are_not_molecules_are_told_of(self, load, text, advice):
+        with pytest.warns(jk.JumpkitWarning, match=advice):
+            load(text)
+        assert load(text, scale=3).u0["X"] == 300
+        assert load(text, as_flow=True).u0["X"] == 100
+
+    def test_level_2_is_in_moles_by_default(self, load):
+        document = libsbml.readSBMLFromString(sbml(*DECAY))
+        assert document.setLevelAndVersion(2, 4, False)
+        with pytest.warns(jk.JumpkitWarning, match="the default of Level 2"):
+            load(libsbml.writeSBMLToString(document))
+
+    def test_scale_leaves_formulas_in_the_files_units(self, load):
+        parts = (
+            *(compartment(2), dissolved("S", 0.25), species("P", 0), parameter("seen")),
+            species("E", 0.125, boundaryCondition=True),
+            formula("assignmentRule", "S", variable="seen"),
+            reaction("r", "S", "S P", "V * 8 * E * S / (0.25 + S)"),
+            event("double", "time >= 0.5 && S < 0.3", S=0.75),
+        )
+        end = final(load(in_units(*parts), scale=20))
+        assert (end["S"][0], end["E"][0], end["seen"][0]) == (30, 2.5, 0.75)
+        assert_law(end["P"], stats.poisson(20 * 2 * (0.5 + 0.75) / 2))
+        assert path_of(load(*parts, scale=20, as_flow=True), "P", [1]) == pytest.approx([25])
+
+    def test_the_rate_equations_keep_the_laws_as_written(self, load):
+        parts = species("A", 0.3), species("B", -1.5), reaction("r", {"A": 2}, {"B": 0.5}, "A^2")
+        problem = pickle.loads(pickle.dumps(load(*parts, as_flow=True)))
+        amount = 1 / (1 / 0.3 + 2)
+        assert problem.n_jumps == 0
+        assert path_of(problem, "A", [1]) == pytest.approx([amount])
+        assert path_of(problem, "B", [1]) == pytest.approx([-1.5 + (0.3 - amount) / 4])
+
+    def test_a_hybrid_keeps_its_gene_whole(self, load):
+        problem = load(
+            *(species("G", 1), species("P", 0.5), species("N", 0)),
+            *(reaction("off", "G", "", "G"), reaction("make", "G", "G P", "40 * G")),
+            *(reaction("decay", "P", "", "100 * P"), reaction("sense", "", "N", "10 * P")),
+            as_flow=["make", "decay"],
+        )
+        end = final(problem, 1000)
+        mean = 40 / 99 * math.exp(-1)
+        assert (end["G"].dtype, end["P"].dtype) == (np.int64, float)
+        assert_mean(end["P"], mean)
+        assert_mean(end["N"], (0.5 + 40 * (1 - math.exp(-1)) - mean) / 10)
+
+    def test_amounts_below_the_tolerance_are_told_of(self, load):
+        parts = compartment(1e-15), dissolved("X", 2), reaction("r", "X", "", "V * X")
+        with pytest.warns(jk.JumpkitWarning, match="atol=2e-24"):
+            problem = load(*parts, as_flow=True)
+        assert jk.solve(problem, atol=2e-24)["X"][-1] / 2e-15 == pytest.approx(1 / math.e)
+
+
+def test_submodels_are_flattened(load):
+    body = re.search("<model>(.*)</model>", sbml(*DECAY), re.DOTALL)[1]
+    problem = load(composed({"cell": body, "pair": ["cell", "cell"]}, "pair"))
+    end = final(problem.replace(params={"s0__s1__k": 2}))
+    assert_law(end["s0__s0__X"], stats.binom(100, math.exp(-1)))
+    assert_law(end["s0__s1__X"], stats.binom(100, math.exp(-2)))
+
+
 CLEAN = sbml(*DECAY, name="Désintégration")
 
 
@@ -448,6 +626,17 @@ def test_other_spellings_load_the_same(load, content):
     np.testing.assert_equal(final(load(content), 5), final(load(CLEAN), 5))
 
 
+def test_flaws_that_cannot_touch_the_mathematics_are_let_by(load):
+    for text in (
+        with_package(CLEAN, "render", False).replace("</model>", "<c:nonsense/></model>"),
+        CLEAN.replace("<listOfReactions>", "<listOfRules> </listOfRules><listOfReactions>"),
+        CLEAN.replace("<listOfCompartments>", "<notes>plain</notes><notes/><listOfCompartments>"),
+        CLEAN.replace("<species ", '<species metaid="1 2" sboTerm="?" '),
+        sbml(*DECAY, tag("initialAssignment", symbol="X"), tag("rateRule", variable="k")),
+    ):
+        np.testing.assert_equal(final(load(text), 5), final(load(CLEAN), 5))
+
+
 def with_law(law, reversible=False):
     return sbml(*DECAY[:2], species("Y", 0), reaction("r", "X", "Y", law, reversible))
 
@@ -459,18 +648,30 @@ def doubling_functions():
     ]
 
 
-COMP = 'xmlns:c="http://www.sbml.org/sbml/level3/version1/comp/version1" c:required="true" level'
+def with_package(text, name, required=True):
+    uri = f"http://www.sbml.org/sbml/level3/version1/{name}/version1"
+    return text.replace("<sbml ", f'<sbml xmlns:c="{uri}" c:required="{str(required).lower()}" ')
+
+
+def composed(definitions, *submodels):
+    """A model made only of submodels, from definitions by their ids."""
+
+    def parts(names):
+        items = (f'<c:submodel c:id="s{k}" c:modelRef="{x}"/>' for k, x in enumerate(names))
+        return tag("c:listOfSubmodels", "".join(items))
+
+    bodies = {k: x if isinstance(x, str) else parts(x) for k, x in definitions.items()}
+    listed = "".join(tag("c:modelDefinition", x, id=k) for k, x in bodies.items())
+    text = with_package(sbml(), "comp")
+    ending = f"{parts(submodels)}</model>{tag('c:listOfModelDefinitions', listed)}"
+    return text.replace("</model>", ending)
+
+
 FAULTS = {
-    "line 7: reaction 'r': it is reversible, but its law cannot be split": with_law(
-        "sin(X - Y)", True
-    ),
-    "cannot be split into a forward rate": with_law("k * X", True),
-    "cannot be split into a": with_law("X * X - X - Y", True),
-    "law cannot be split": sbml(
-        *DECAY[:2], reaction("r", {"X": 2}, "", "X * (X - 1) / (1 + X)", True)
-    ),
     "line 7: reaction 'r': the function 'delay' is not supported": with_law("delay(X, 1)"),
-    "the function 'rateOf' is not supported": with_law("rateOf(X)"),
+    "'rateOf' is not supported inside a function": sbml(
+        formula("functionDefinition", "lambda(x, rateOf(x))", id="f")
+    ),
     "there is no id 'kk'. Did you mean 'k'": with_law("kk * X"),
     "there is no function 'hill'": with_law("hill(X)"),
     "its rate constant must be finite and not negative": with_law("-k * X"),
@@ -491,9 +692,8 @@ FAULTS = {
     ),
     "'k' is declared constant": sbml(*DECAY, event("e", "time > 1", k=2)),
     "its delay must not be negative": sbml(*DECAY, event("e", "time > 1", delay=-1, X=2)),
-    "an equality between values that change": sbml(*DECAY, event("e", "time == k", X=2)),
-    "setting both the concentration of 'X'": sbml(
-        compartment(1, False), dissolved("X", 1), event("e", "time > 1", X=2, V=2)
+    "an equality between values that change": sbml(
+        parameter("x", 0), formula("rateRule", 1, variable="x"), event("e", "x == 1", x=2)
     ),
     "stoichiometry must be whole": sbml(*DECAY[:2], reaction("r", {"X": 0.5}, "", "X")),
     "there is no species 'Z'": sbml(*DECAY[:2], reaction("r", "Z", "", "X")),
@@ -505,8 +705,16 @@ FAULTS = {
     'fast="true" is not supported': CLEAN.replace("version2", "version1")
     .replace('version="2"', 'version="1"')
     .replace("reversible", 'fast="true" reversible'),
-    "the SBML package 'comp' is not supported": CLEAN.replace("level=", f"{COMP}=").replace(
-        "</model>", "<c:listOfSubmodels/></model>"
+    "the SBML package 'qual' is not supported": with_package(CLEAN, "qual").replace(
+        "</model>", "<c:listOfTransitions/></model>"
+    ),
+    "no other file is read": with_package(CLEAN, "comp").replace(
+        "</model>", '</model><c:externalModelDefinition c:id="m" c:source="other.xml"/>'
+    ),
+    "its submodels cannot be flattened": composed({}, "absent"),
+    "'m' is defined in terms of itself": composed({"m": ["m"]}, "m"),
+    "pass the limit of 100,000 elements": composed(
+        {"m0": "", **{f"m{k + 1}": [f"m{k}"] * 2 for k in range(40)}}, "m40"
     ),
     "Level 1 is not supported": CLEAN.replace('level="3"', 'level="1"'),
     "line 4: not valid SBML.*initialAmount": CLEAN.replace('"100"', '"1,5"'),

@@ -2,10 +2,12 @@
 
 import codecs
 import csv
+import gzip
 import io
 import os
 import re
 import unicodedata
+import zlib
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -15,6 +17,7 @@ from jumpkit._base.errors import ModelError
 
 _SEPARATORS = "\t;|, "
 _MOST_TITLE_LINES = 200
+_MOST_UNPACKED = 512 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # It begins as UTF-16's mark does, so it comes first.
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,7 +27,8 @@ _MARKS = (
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "a workbook",
-    b"\x1f\x8b": "compressed",
+    b"\xfd7zXZ": "compressed, and not by gzip",
+    b"BZh91AY": "compressed, and not by gzip",
     b"\x89HDF": "HDF5 or NetCDF (see `load_result`)",
 }
 _FIGURES = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,:/'\u2019TZeE+-]*(?:[AP]M|UTC)?")
@@ -33,12 +37,16 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 
 class Table(NamedTuple):
-    """Trimmed cells. Every row is as wide as `header`, which is blank if the file has none."""
+    """Trimmed cells. Every row is as wide as `header`, which is blank if the file has none.
+
+    `lines` has the number of each row's line, and `blanks` those of the empty lines.
+    """
 
     header: list[str]
     rows: list[list[str]]
     lines: list[int]
     separator: str
+    blanks: tuple[int, ...] = ()
 
 
 def text_of(source: Any, encoding: str | None) -> str:
@@ -47,8 +55,13 @@ def text_of(source: Any, encoding: str | None) -> str:
     Bytes that are not UTF-8 become surrogates: they matter only in a cell that is used.
     """
     is_path = isinstance(source, str | os.PathLike)
+    if not (is_path or hasattr(source, "read")):
+        raise ModelError(
+            f"it must be a path, an open file, a DataFrame or a Neo object; got {source!r:.60}."
+        )
     content = Path(source).expanduser().read_bytes() if is_path else source.read()
     if isinstance(content, bytes):
+        content = _unpacked(content) if content.startswith(b"\x1f\x8b") else content
         for start, kind in _OTHER_FORMATS.items():
             if content.startswith(start):
                 raise ModelError(f"it is {kind}, not text. Save it as CSV.")
@@ -65,6 +78,16 @@ def text_of(source: Any, encoding: str | None) -> str:
     return content  # type: ignore[no-any-return]
 
 
+def _unpacked(content: bytes) -> bytes:
+    try:
+        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(_MOST_UNPACKED + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ModelError(f"it is a damaged or truncated gzip file: {error}.") from None
+    if len(content) > _MOST_UNPACKED:
+        raise ModelError(f"it unpacks to more than the limit of {_MOST_UNPACKED >> 20} MB.")
+    return content
+
+
 def _encoding(content: bytes) -> str | None:
     for mark, name in _MARKS:
         if content.startswith(mark):
@@ -75,8 +98,13 @@ def _encoding(content: bytes) -> str | None:
     return None
 
 
-def table_of(text: str, separator: str | None, is_key: Callable[[str], bool]) -> Table:
-    """The table in `text`. Its header, if it has one, should hold a cell that `is_key`."""
+def table_of(
+    text: str, separator: str | None, is_key: Callable[[str], bool], ragged: bool = False
+) -> Table:
+    """The table in `text`. Its header, if it has one, should hold a cell that `is_key`.
+
+    Rows may be longer than the header only if they are `ragged`.
+    """
     if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):  # Excel's own hint.
         separator, text = separator or declared[1], text[declared.end() :]
     numbered = enumerate(io.StringIO(text), 1)
@@ -85,18 +113,27 @@ def table_of(text: str, separator: str | None, is_key: Callable[[str], bool]) ->
     if not top:
         raise ModelError("it is empty.")
     separator, header, first = _keyed_header(top, separator, is_key) or _layout(top, separator)
-    rows, lines, width = [], [], len(header)
+    rows, lines, blanks, width = [], [], [], len(header)
     for line, cells in _records(text, separator, first):
-        if not any(cells) or (cells[:width] == header) or _is_comment(cells):
-            continue
-        if any(cells[width:]):
-            raise ModelError(
-                f"line {line} has {len(cells)} cells, and the table has {width} columns. Quote any "
-                "cell that holds the separator, such as a number with a decimal comma."
-            )
-        rows.append(cells if len(cells) == width else (cells + [""] * width)[:width])
-        lines.append(line)
-    return Table(header, rows, lines, separator)
+        if not any(cells):
+            blanks.append(line)
+        elif cells[:width] != header and not _is_comment(cells):
+            if any(cells[width:]) and any(header) and not ragged:
+                raise ModelError(
+                    f"line {line} has {len(cells)} cells, and the table has {width} columns. Quote "
+                    "any cell that holds the separator, such as a number with a decimal comma; or "
+                    "pass `trains=True`, if each row is a spike train."
+                )
+            rows.append(cells)
+            lines.append(line)
+    if ragged or not any(header):
+        width = max([width, *map(len, rows)])
+        if width * len(rows) > _MOST_UNPACKED // 8:
+            raise ModelError("its rows are too many and too uneven. Give each event a row.")
+    header, *rows = (x if len(x) == width else (x + [""] * width)[:width] for x in (header, *rows))
+    if not any(header):  # Blank lines at the very top are no part of a title.
+        blanks[:0] = range(1, first) if first == top[0][0] else ()
+    return Table(header, rows, lines, separator, tuple(blanks))
 
 
 def _records(text: str, separator: str, first: int) -> Iterator[tuple[int, list[str]]]:
@@ -158,7 +195,7 @@ def _keyed_header(
 def _layout(top: list[tuple[int, str]], separator: str | None) -> tuple[str, list[str], int]:
     """As `_keyed_header`, going by the shape of the rows alone."""
     top = [(number, line) for number, line in top if not line.startswith("# ")] or top
-    last = top[-1][1].strip()
+    last = max((line.strip() for _, line in top[len(top) // 2 :]), key=len)
     if separator is None:
         separator = next((each for each in _SEPARATORS if len(_split(last, each)) > 1), "\t")
         separator = "\t" if separator == " " and ":" in last else separator  # A date and a time.
@@ -172,4 +209,4 @@ def _layout(top: list[tuple[int, str]], separator: str | None) -> tuple[str, lis
                 if title[0][:1].isdigit():  # More likely a mistyped first row than a title.
                     return separator, [""] * len(cells), line[0]
             return separator, [""] * max(map(len, rows[position:])), top[position][0]
-    raise ModelError(f"no row of figures was found; line {top[-1][0]} is {last!r:.60}.")
+    raise ModelError(f"no row of figures was found; line {top[-1][0]} is {top[-1][1]!r:.60}.")

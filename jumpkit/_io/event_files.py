@@ -1,30 +1,33 @@
-"""`read_events`: observed events from a CSV file."""
+"""`read_events`: observed events from a file, a DataFrame or a Neo object."""
 
 import os
 import re
-import unicodedata
-from collections.abc import Iterable, Mapping
-from fractions import Fraction
-from numbers import Integral, Real
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jumpkit._base.errors import ModelError, unknown_name
-from jumpkit._io.cells import Cells, decimal_sign, elapsed, is_number, numbers
+from jumpkit._base.errors import JumpkitWarning, ModelError, unknown_name
+from jumpkit._io.cells import Cells, decimal_sign, is_number, numbers
 from jumpkit._io.delimited import Table, table_of, text_of
-from jumpkit._native.struct import Floats, Ints
-from jumpkit._results.events import Events, JumpNames
+from jumpkit._io.event_nodes import node_key, nodes_of
+from jumpkit._io.event_objects import is_neo, neo_times, neo_trains, table_of_frame
+from jumpkit._io.event_times import TimeReader
+from jumpkit._io.time_columns import TimeColumns, part_in
+from jumpkit._io.trains import by_rows, holds_lists, looks_like_trains, unpacked
+from jumpkit._results.events import Events
 
 _HEADINGS = {
-    "time": r"(event|spike|origin|arrival)?(t|time|timestamp|datetime|date)s?(ms|us|sec|seconds)?",
+    "time": r"(event|spike|origin|arrival)?(t|time|timestamp|datetime|date)s?"
+    r"(ms|us|ns|sec|seconds|utc|gmt)?|(spike|event)(s|ms)|epoch(s|ms|us|ns)|unixtime|when",
     "node": r"(node|jump|neuron|unit|channel|cell|sender|cluster|process|dim|dimension|component"
-    r"|type|eventtype)s?(id|name|index)?",
+    r"|type|eventtype)s?(ids?|names?|index)?|gid",
     "mark": r"(mark|mag|magnitude)s?",
     "path": r"(path|trial|run|realization|realisation|replicate)(id)?",
 }
-_LARGEST_INDEX = 10**7  # Larger whole numbers are identifiers.
-_WHOLE = re.compile(r"\+?\d{1,30}(?:[.,](?!000$)0+)?|\d(?:[.,]\d{1,30})?[eE]\+\d\d")
 
 
 def read_events(
@@ -41,48 +44,124 @@ def read_events(
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    trains: bool | None = None,
 ) -> Events:
-    """Read a table with a row for each event, and sort it by time.
+    """Read observed events, and sort them by time.
 
-    The layout is worked out from the file. What could be read in two ways is an error that names
+    They may be in a text file, gzipped or not, a DataFrame, or Neo's spike trains. The layout is
+    worked out from the table. What could be read in two ways is an error that names
     the option which settles it.
 
     Args:
         time, node, mark: Each a column's heading or position, if it has no usual name. False says
-            that there is no node, or no mark. `time` may be a pair: the date and the time of day.
+            that there is no node, or no mark. `time` may list exactly the columns to use, the
+            date first, then the time of day or its parts.
         nodes: Their number, or their names in the model's order. By default whole numbers are
             indices from 0, and names are sorted.
         where: Keep only the rows with these cells, as in `{"trial": 3}`.
-        unit: What timestamps are turned into: "us", "ms", "s", "min", "h" or "d".
+        unit: What timestamps are turned into: "ns", "us", "ms", "s", "min", "h" or "d".
         origin: The time, or ISO timestamp, that becomes 0. For timestamps, by default the earliest.
-        time_format: A `strptime` format, for timestamps that are not ISO 8601.
+        time_format: A `strptime` format, for timestamps that are not ISO 8601; or the unit of
+            times that are numbers.
         separator: One character; " " is any run of blanks.
         decimal: "." or ",".
         encoding: For a file that is not Unicode, such as "cp1252".
+        trains: Whether each row holds all the times of one node.
+
+    Example:
+        `read_events("quakes.csv.gz", unit="d", origin="2003-07-26", node=False)`
     """
     if decimal not in (None, ".", ","):
         raise ModelError(f"`decimal` must be '.' or ','; got {decimal!r}.")
     if separator is not None and not (isinstance(separator, str) and len(separator) == 1):
         raise ModelError(f"`separator` must be one character; got {separator!r}.")
-    named = [each for each in np.array(time, object).flat if isinstance(each, str)]
+    if nodes is not None:
+        nodes = int(nodes) if isinstance(nodes, Integral | int) else list(nodes)
+    named = [each.casefold() for each in np.array(time, object).flat if isinstance(each, str)]
+    source, doubts = path_or_file, list[str]()
+    in_pandas = isinstance(source, pd.DataFrame | pd.Series)
 
     def is_time(heading: str) -> bool:
-        return _heads(heading, "time") or heading.casefold() in map(str.casefold, named)
+        return _heads(heading, "time") or heading.casefold() in named or part_in(heading) == "year"
 
+    if isinstance(source, str | os.PathLike):
+        label = repr(os.fspath(source))
+    else:
+        label = "the file" if hasattr(source, "read") else f"the {type(source).__name__}"
     try:
-        table = table_of(text_of(path_or_file, encoding), separator, is_time)
-        table = _one_path(table, where or {})
-        times, labels, marks = _columns(table, time, node, mark, separator is not None)
-        point = decimal or decimal_sign([*times, *(marks or ())], table.separator)
-        when = _times(times, point, unit, origin, time_format)
-        jump, names = _nodes(labels or [(line, "0") for line in table.lines], nodes)
-        sizes = np.full(len(when), np.nan) if marks is None else numbers(marks, point, "mark", True)
+        if is_neo(source):
+            return _of_neo(neo_trains(source, where or {}), nodes, unit, origin)
+        if in_pandas:
+            table = table_of_frame(source)
+        else:
+            table = table_of(text_of(source, encoding), separator, is_time, bool(trains))
+        table, silent = _one_path(table, where or {}), list[tuple[int, str]]()
+        if trains or (
+            trains is time is None and not any(table.header) and looks_like_trains(table)
+        ):
+            table, silent = by_rows(table, node, nodes)
+            time, node, mark = [0], 1, False
+        places = _columns(table, time, node, mark, separator is not None, doubts.append)
+        if len(places["time"]) == 1 and holds_lists([x[places["time"][0]] for x in table.rows]):
+            table, places, silent = _without_lists(table, places)
+        times = [_cells(table, [k]) for k in places["time"]]
+        marks = _cells(table, places["mark"]) if places["mark"] else []
+        point = decimal or decimal_sign(
+            [x for each in (*times, marks) for x in each], table.separator
+        )
+        reader = TimeReader(unit, origin, time_format, point, doubts.append)
+        when = reader.times([table.header[k] for k in places["time"]], times)
+        labels = (
+            _cells(table, places["node"]) if places["node"] else [(n, "0") for n in table.lines]
+        )
+        jump, names = nodes_of(labels, nodes, silent)
+        sizes = numbers(marks, point, "mark", True) if marks else np.full(len(when), np.nan)
     except ModelError as error:
-        is_path = isinstance(path_or_file, str | os.PathLike)
-        label = repr(os.fspath(path_or_file)) if is_path else "the file"
-        raise ModelError(f"cannot read events from {label}: {error}") from None
-    order = np.argsort(when, kind="stable")
-    return Events(when[order], jump[order], sizes[order], len(names), None, names)
+        cause = re.sub(r"\bline\b", "row", str(error)) if in_pandas else error
+        raise ModelError(f"cannot read events from {label}: {cause}") from None
+    for doubt in doubts:
+        warnings.warn(f"reading events from {label}: {doubt}", JumpkitWarning, stacklevel=2)
+    return _in_order(when, jump, sizes, names)
+
+
+def _in_order(time: Any, jump: Any, mark: Any, names: Any) -> Events:
+    order = np.argsort(time, kind="stable")
+    return Events(time[order], jump[order], mark[order], len(names), None, names)
+
+
+def _of_neo(trains: list[Any], nodes: Any, unit: str | None, origin: Any) -> Events:
+    """Each train is a node, in their order; or in that of `nodes`, if those are their names."""
+    labels = [str(train.name) for train in trains]
+    if not all(train.name for train in trains) or len(set(labels)) < len(labels):
+        labels = [str(k) for k in range(len(trains))]
+    if nodes is None:
+        nodes = len(trains) if labels == [str(k) for k in range(len(trains))] else labels
+    listed = [str(each) for each in (range(nodes) if isinstance(nodes, Integral) else nodes)]
+    if not {*labels} & {*listed} and len(listed) >= len(trains):
+        labels = listed[: len(trains)]
+    index, names = nodes_of(list(enumerate(labels, 1)), nodes)
+    marks = [x.array_annotations.get("mark", np.full(len(x), np.nan)) for x in trains]
+    time, jump = (
+        np.concatenate(neo_times(trains, unit, origin)),
+        np.repeat(index, [*map(len, trains)]),
+    )
+    return _in_order(time, jump, np.concatenate(marks).astype(float), names)
+
+
+def _cells(table: Table, columns: list[int]) -> Cells:
+    texts = (" ".join([row[k] for k in columns]) for row in table.rows)
+    return list(zip(table.lines, texts, strict=True))
+
+
+def _without_lists(
+    table: Table, places: dict[str, list[int]]
+) -> tuple[Table, dict[str, list[int]], list[tuple[int, str]]]:
+    """A row for each event, where a cell lists the times of a node; and all the nodes."""
+    if not places["node"]:
+        places = places | {"node": [len(table.header)]}
+        rows = [[*row, str(k)] for k, row in enumerate(table.rows)]
+        table = table._replace(header=[*table.header, "node"], rows=rows)
+    return unpacked(table, places["time"][0]), places, list(_cells(table, places["node"]))
 
 
 def _heads(heading: str, role: str) -> bool:
@@ -110,7 +189,7 @@ def _one_path(table: Table, where: Mapping[Any, Any]) -> Table:
     """The rows that `where` picks. Merging several trials would make a wrong process."""
     for heading, value in where.items():
         k = _position(table, heading)
-        kept = [n for n, row in enumerate(table.rows) if row[k] == str(value)]
+        kept = [n for n, row in enumerate(table.rows) if node_key(row[k]) == node_key(str(value))]
         if not kept:
             raise ModelError(f"no row has {value!r} under {heading!r}.")
         table = table._replace(
@@ -126,9 +205,9 @@ def _one_path(table: Table, where: Mapping[Any, Any]) -> Table:
 
 
 def _columns(
-    table: Table, time: Any, node: Any, mark: Any, separated: bool
-) -> tuple[Cells, Cells | None, Cells | None]:
-    """The cells of the times, the nodes and the marks."""
+    table: Table, time: Any, node: Any, mark: Any, separated: bool, warn: Callable[[str], None]
+) -> dict[str, list[int]]:
+    """The columns of the times, the nodes and the marks."""
     given = {"time": time, "node": node, "mark": mark}
     places = {
         role: []
@@ -139,9 +218,23 @@ def _columns(
     }
     if not any(table.header) and time is None:
         places = _unheaded(table, separated) | places
-    for role in given:
+    for role in ("node", "mark"):
         if role not in places:
             places[role] = _headed(table, role, {k for each in places.values() for k in each})
+            if len(headings := [table.header[k] for k in places[role]]) > 1:
+                raise ModelError(
+                    f"each of the columns {headings} may hold the {role}s. Pick with `{role}=`."
+                )
+    taken = {*places["node"], *places["mark"]}
+    columns = TimeColumns(table, (k for k in range(len(table.header)) if k not in taken))
+    if "time" not in places:
+        places["time"] = columns.chosen(_headed(table, "time", taken))
+    if np.ndim(time) == 0 and places["time"] and (others := columns.left_out(places["time"])):
+        chosen = [table.header[k] or k for k in places["time"]]
+        warn(
+            f"the times are taken from {chosen}, but {others} may be a part of them too. List the "
+            f"columns to use, the date first; `time={chosen}` keeps them as they are."
+        )
     used = {k for each in places.values() for k in each}
     spare = [
         heading or k
@@ -155,39 +248,24 @@ def _columns(
             f"which column holds the nodes? Pass `node=`, one of {spare!r:.200}; or `node=False` "
             "if all the events are of one kind."
         )
-
-    def cells(role: str) -> Cells:
-        texts = (" ".join([row[k] for k in places[role]]) for row in table.rows)
-        return list(zip(table.lines, texts, strict=True))
-
-    return cells("time"), *(cells(role) if places[role] else None for role in ("node", "mark"))  # type: ignore[return-value]
+    return places
 
 
 def _headed(table: Table, role: str, used: set[int]) -> list[int]:
-    found = [k for k, each in enumerate(table.header) if k not in used and _heads(each, role)]
-    headings = [table.header[k] for k in found]
-    if sorted(map(str.lower, headings)) == ["date", "time"]:
-        found.sort(key=lambda k: table.header[k].lower())
-        if all(":" in row[found[1]] for row in table.rows):
-            return found
-    if len(found) > 1:
-        raise ModelError(
-            f"each of the columns {headings} may hold the {role}s. Pick with `{role}=`."
-        )
-    return found
+    return [k for k, each in enumerate(table.header) if k not in used and _heads(each, role)]
 
 
 def _unheaded(table: Table, separated: bool) -> dict[str, list[int]]:
     """Time, node and mark, in that order, if the cells allow no other reading."""
     width, rows = len(table.header), table.rows
     if width > 1:
-        timelike = any(row[0][:1].isdigit() and isinstance(_node_key(row[0]), str) for row in rows)
-        nodelike = all(isinstance(_node_key(row[1]), int) or not is_number(row[1]) for row in rows)
+        timelike = any(row[0][:1].isdigit() and isinstance(node_key(row[0]), str) for row in rows)
+        nodelike = all(isinstance(node_key(row[1]), int) or not is_number(row[1]) for row in rows)
         if not (timelike and nodelike and width <= 3):
             commas = table.separator == "," and width == 2 and not separated
             raise ModelError(
                 "it has no header, and its cells do not show which column is which. Give "
-                "positions, as in `time=0, node=1`"
+                "positions, as in `time=0, node=1`; or `trains=True`, if each row is a spike train"
                 + (
                     "; or `separator=';'`, if it is one column with decimal commas."
                     if commas
@@ -195,80 +273,3 @@ def _unheaded(table: Table, separated: bool) -> dict[str, list[int]]:
                 )
             )
     return {role: [k] if k < width else [] for k, role in enumerate(("time", "node", "mark"))}
-
-
-def _times(cells: Cells, point: str, unit: str | None, origin: Any, layout: str | None) -> Floats:
-    if cells and (layout is not None or not any(is_number(cell) for _, cell in cells)):
-        return elapsed(cells, unit, origin, layout)
-    if cells and (unit is not None or not isinstance(origin, Real | None)):
-        raise ModelError(
-            f"its times are plain numbers, such as {cells[0][1]!r}, which are taken as they are. "
-            "Leave out `unit`, and give any `origin` as a number."
-        )
-    return numbers(cells, point, "time") - (float(origin or 0) if cells else 0.0)
-
-
-def _nodes(cells: Cells, nodes: Any) -> tuple[Ints, JumpNames]:
-    """The index of each event's node, and the names of all."""
-    first_line = {cell: line for line, cell in reversed(cells)}
-    keys = {cell: _node_key(cell) for cell in first_line}
-    for cell, line in first_line.items():
-        if not cell:
-            raise ModelError(f"line {line} has no node. Give it one, or remove the line.")
-        if re.search("[\udc80-\udcff]", cell):
-            raise ModelError(
-                f"line {line}: the node {cell.encode(errors='surrogateescape')!r:.60} is not "
-                "UTF-8. Give the file's `encoding=`, such as 'cp1252' for Excel in western Europe."
-            )
-    found: Any = set(keys.values())
-    if nodes is None and all(isinstance(key, int) and key <= _LARGEST_INDEX for key in found):
-        nodes = max(found, default=-1) + 1
-    elif nodes is None:
-        _check_spellings(first_line, keys)
-    known: Any
-    if isinstance(nodes, Integral):
-        known, names = range(int(nodes)), JumpNames.defined([("node", int(nodes))])
-    else:
-        listed = sorted(found, key=_natural) if nodes is None else list(nodes)
-        known = {_node_key(str(name)): k for k, name in enumerate(listed)}
-        names = JumpNames.defined((str(name), None) for name in listed)
-        if len(known) < len(listed):
-            raise ModelError("`nodes` has a name twice.")
-    for cell, key in keys.items():
-        if (isinstance(known, range) and isinstance(key, str)) or key not in known:
-            raise ModelError(
-                f"line {first_line[cell]}: the node {cell!r:.60} is not among `nodes`, which are "
-                f"{known if isinstance(known, range) else names!r}. List every name, in order."
-            )
-    return np.array([known[keys[cell]] for _, cell in cells], np.int64), names
-
-
-def _check_spellings(first_line: dict[str, int], keys: dict[str, int | str]) -> None:
-    """One odd cell must not split a node in two, nor turn all the indices into names."""
-    named = [cell for cell, key in keys.items() if isinstance(key, str)]
-    if odd := named if len(named) < len(keys) else [cell for cell in named if is_number(cell)]:
-        raise ModelError(
-            f"line {first_line[odd[-1]]}: the node {odd[-1]!r:.60} is not a whole number from 0, "
-            "and nodes are either all such or all words. Correct it, or list all the `nodes`."
-        )
-    seen: dict[str, str] = {}
-    for cell, line in first_line.items():
-        other = seen.setdefault(unicodedata.normalize("NFKC", cell).casefold().rstrip("."), cell)
-        if keys[other] != keys[cell]:
-            raise ModelError(
-                f"line {line} has the node {cell!r:.60}, and line {first_line[other]} has "
-                f"{other!r:.60}. Spell them alike; or, if they are two, list all the `nodes`."
-            )
-
-
-def _node_key(cell: str) -> int | str:
-    """The same for 3, 3.0 and 3e+00; and without the apostrophe that disarms a formula."""
-    if _WHOLE.fullmatch(cell) and (number := Fraction(cell.replace(",", "."))).denominator == 1:
-        return int(number)
-    return re.sub(r"^'(?=[=+@-])", "", cell)
-
-
-def _natural(name: int | str) -> tuple[list[Any], str]:
-    """An order in which n2 comes before n10."""
-    parts = re.split(r"(\d{1,30})", str(name))
-    return [int(part) if k % 2 else part for k, part in enumerate(parts)], str(name)

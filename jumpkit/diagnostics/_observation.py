@@ -1,12 +1,15 @@
 """An observation: the events of one path, and the model that they are held against."""
 
+import sys
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jumpkit._base.errors import ModelError, RateError, unknown_name
+from jumpkit._base.errors import JumpkitWarning, ModelError, RateError, unknown_name
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.struct import Floats
 from jumpkit._results.ensemble import Ensemble
@@ -14,6 +17,7 @@ from jumpkit._results.events import Events, JumpNames
 from jumpkit._results.solution import Solution
 
 _OPTIONS = ("solver", "rtol", "atol", "stops", "max_step")
+_SPREADING = ("spread", "seed")
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,8 @@ class Observation:
 
 def observations(data: Any, problem: Any, options: Mapping[str, Any]) -> Iterator[Observation]:
     """One for each path of `data`."""
-    for name in options.keys() - _OPTIONS:
-        raise ModelError(unknown_name("option", name, _OPTIONS))
+    for name in options.keys() - {*_OPTIONS, *_SPREADING}:
+        raise ModelError(unknown_name("option", name, _OPTIONS + _SPREADING))
     for path in data if isinstance(data, Ensemble) else [data]:
         yield _observation(path, problem, options)
 
@@ -76,7 +80,46 @@ def _observation(data: Any, problem: Any, options: Mapping[str, Any]) -> Observa
                 f"the event at t={time:g} is outside the problem's span {model.tspan}, which is "
                 "taken as the time of observation. Change it with `problem.replace(tspan=...)`."
             )
-    return Observation(model, events, start, end, solution, options)
+    if options.get("spread") is not None:
+        if solution is not None:
+            raise ModelError("`spread` is for observed times. Those of a solution are not rounded.")
+        events = _spread(events, options["spread"], start, end, options.get("seed", 0))
+    elif solution is None:
+        _warn_of_ties(events)
+    for_solver = {name: value for name, value in options.items() if name in _OPTIONS}
+    return Observation(model, events, start, end, solution, for_solver)
+
+
+def _warn_of_ties(events: Events) -> None:
+    gaps = np.diff(events.time)
+    if ties := np.count_nonzero(gaps == 0):
+        first = int(np.argmin(gaps))
+        width = f"{gaps[gaps > 0].min():.3g}" if ties < len(gaps) else "..."
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("jumpkit."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(
+            f"{ties:,} of {len(events):,} events are tied with the one before, the first being "
+            f"{events.names[events.jump[first + 1]]!r} at t={events.time[first]:g}. A model in "
+            "continuous time never gives ties, so they distort its tests and its likelihood. If "
+            f"the times were rounded, pass their resolution, as in `spread={width}`, to move each "
+            "event to a random time within it.",
+            JumpkitWarning,
+            stacklevel=level,
+        )
+
+
+def _spread(events: Events, width: Any, start: float, end: float, seed: Any) -> Events:
+    """Each event at a uniform time from its stamp to `width` later, and still within the span."""
+    if isinstance(width, bool) or not (isinstance(width, Real) and 0 < float(width) < np.inf):
+        raise ModelError(f"`spread` must be the resolution of the times, above 0; got {width!r}.")
+    # The stream is its own, since the user may well have drawn the events from the same seed.
+    draws = np.random.default_rng(seed).spawn(1)[0].random(len(events))
+    room = np.minimum(float(width), end - events.time)
+    room[room == 0] = -min(float(width), end - start)  # Those at the very end go back instead.
+    time = events.time + draws * room
+    order = np.argsort(time, kind="stable")
+    return replace(events, time=time[order], jump=events.jump[order], mark=events.mark[order])
 
 
 def _merged(data: Any, n_jumps: int) -> Events:

@@ -70,7 +70,9 @@ def _content(path: Path) -> bytes:
             too_large = path.stat().st_size > MAX_BYTES
             content = b"" if too_large else stream.read(MAX_BYTES + 1)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise ModelError(f"{path.name} is a damaged or truncated gzip file: {error}.") from None
+        raise ModelError(
+            f"{path.name} is not a text file, nor a sound gzip file: {error}."
+        ) from None
     except OSError as error:
         raise ModelError(f"cannot read {str(path)!r}: {error.strerror}.") from None
     if too_large or len(content) > MAX_BYTES:

@@ -7,7 +7,7 @@ from typing import Any
 
 from jumpkit import Jump, MassActionJump, ModelError
 from jumpkit_formats._files import listed
-from jumpkit_formats._laws import halves_of, is_zero, mass_action, powers_of
+from jumpkit_formats._laws import halves_of, mass_action, powers_of, rate_without
 from jumpkit_formats._network import Network, Reaction, Sides, is_whole
 from jumpkit_formats._signs import SignSearch
 from jumpkit_formats._terms import (
@@ -90,6 +90,9 @@ def _needs(network: Network, reaction: Reaction) -> Sides:
     for name, change in reaction.changes.items():
         taken = negated(change)
         if name in network.counts and name in reaction.reactants:
+            # A constant law promises a flux that no state could stop, so running out is an error.
+            if reaction.law.constant and change != ZERO:
+                continue
             taken = operation("maximum", taken, reaction.reactants[name])
         if taken.op != "number" or taken.value > 0:
             needs[name] = taken
@@ -105,9 +108,13 @@ def _jump(network: Network, reaction: Reaction) -> Jump | MassActionJump:
     recognised = mass_action(network, reaction.law)
     if recognised and not increments.keys() & network.fluid:
         constant, orders = recognised
-        if all(orders.get(species, 0) >= need.value for species, need in needs.items()):
+        products = {x: orders.get(x, 0) + increments.get(x, 0) for x in orders | increments}
+        if min(products.values(), default=0) >= 0:
             _check_constant(network, reaction.law)
-            products = {x: orders.get(x, 0) + increments.get(x, 0) for x in orders | increments}
+            # The table knows only of the reactants that are in the law.
+            if others := {x: need for x, need in needs.items() if orders.get(x, 0) < need.value}:
+                gated = _propensity(network, constant, others)
+                return MassActionJump((orders, products), gated, name=name)
             rate = rate_constant(constant, f"rate constant of {name}", network.params)
             return MassActionJump((orders, products), rate, name=name)
     return Jump(_propensity(network, reaction.law, needs), increments, name=name)
@@ -146,24 +153,24 @@ def _warn_of_reactants(
     powered, idle = [], []
     for reaction in one_way:
         powers = powers_of(reaction.law)
-        for name, order in reaction.reactants.items():
-            if name not in network.counts or order.op != "number" or order.value <= 0:
+        for name, need in _needs(network, reaction).items():
+            if need.op != "number":
                 continue
-            if powers[name] == order.value > 1:
+            if name in network.counts and powers[name] == need.value > 1:
                 powered.append(f"{name!r} in {reaction.name!r}")
-            may_lack = changers[name] or name in network.driven or network.state[name] < order.value
-            if reaction.changes[name] == ZERO and may_lack:
-                if not is_zero(network, reaction.law, name):
+            fixed = not changers[name] and name in network.counts and name not in network.driven
+            if not (fixed and network.state[name] >= need.value):
+                if rate_without(network, reaction.law, name) > 0:
                     idle.append(f"{reaction.name!r} without {name!r}")
     if powered:
         network.warnings.append(
-            f"a reactant that is taken more than once enters its law as a power: {listed(powered)}. "
+            f"a reactant that is taken several times enters its law as a power: {listed(powered)}. "
             "The law is used as written whenever there are enough molecules. At low counts that is "
             "faster than mass action, for which write X * (X - 1) in place of X^2."
         )
     if idle:
         network.warnings.append(
-            "a reaction does not fire without its reactants, even those that it gives back, though "
-            f"its law may not be zero then: {listed(idle)}. If such a species only regulates the "
-            "reaction, list it as a modifier."
+            f"these would go on by their laws: {listed(idle)}. A reaction does not fire without "
+            "its reactants, even those that it gives back, so here the jumps part from the rate "
+            "equations. If such a species only regulates the reaction, list it as a modifier."
         )

@@ -16,21 +16,25 @@ def halves_of(network: Network, reaction: Reaction) -> tuple[Term, Term] | None:
         return None
     gains = {x: evaluate(n, network.values, network.state) for x, n in reaction.changes.items()}
     used_up = gains.keys() - reaction.products.keys()
+
+    def is_zero(rate: Term, without: str = "") -> bool:
+        return rate_without(network, rate, without) == 0
+
     sound = [
         (forward, backward)
         for forward, backward in _differences(reaction.law)
-        if all(is_zero(network, backward if n > 0 else forward, x) for x, n in gains.items() if n)
+        if all(is_zero(backward if n > 0 else forward, x) for x, n in gains.items() if n)
         # The minus in A (A - 1) is no backward rate, for that would not need A.
-        and (is_zero(network, backward) or not any(is_zero(network, backward, x) for x in used_up))
+        and (is_zero(backward) or not any(is_zero(backward, x) for x in used_up))
     ]
     return sound[0] if len(sound) == 1 else None
 
 
-def is_zero(network: Network, rate: Term, without: str = "") -> bool:
-    """Whether a rate is zero `without` a species, in a state that is otherwise nothing special."""
+def rate_without(network: Network, rate: Term, species: str) -> float:
+    """A rate with none of a species, in a state that is otherwise nothing special."""
     names = sorted(leaves(rate, "variable"))
-    state = {name: 10 * math.pi + k for k, name in enumerate(names)} | {without: 0.0}
-    return evaluate(rate, network.values, state, math.e) == 0
+    state = {name: 10 * math.pi + k for k, name in enumerate(names)} | {species: 0.0}
+    return evaluate(rate, network.values, state, math.e)
 
 
 def _summands(term: Term, sign: int = 1) -> Iterator[tuple[int, Term]]:

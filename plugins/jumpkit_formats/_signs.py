@@ -80,7 +80,7 @@ class SignSearch:
         return {name: self._trials[name] for name in names}
 
     def _draw(self, name: str) -> Any:
-        """Trial values of a variable, over many orders of magnitude. The first is its initial one."""
+        """Trial values of a variable, over many orders of magnitude. Its initial one is first."""
         network, rng = self._network, np.random.default_rng(crc32(name.encode()))
         initial, spread, kind = network.state[name], rng.random(_TRIALS), rng.random(_TRIALS)
         if name in network.steady:

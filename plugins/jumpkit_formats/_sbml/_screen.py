@@ -25,6 +25,11 @@ _COMP = "http://www.sbml.org/sbml/level3/version1/comp/version1"
 _DISTRIBUTION = "http://sbml.org/annotations/distribution"
 _DECORATIVE_PACKAGES = ("layout", "render", "groups")
 _DECORATIVE_ELEMENTS = ("notes", "annotation", "annotation-xml", "message")
+_LIST = re.compile(
+    "listOf(FunctionDefinition|UnitDefinition|Unit|Compartment(Type)?|Specie|SpeciesType|Rule"
+    "|(Local)?Parameter|InitialAssignment|Constraint|Reaction|Reactant|Product|Modifier"
+    "|Event(Assignment)?|Submodel|Port|Deletion|ReplacedElement|(External)?ModelDefinition)s"
+)
 _DECORATIVE_ATTRIBUTES = ("name", "sboTerm")
 _CONVERSIONS = {  # Early versions of Level 2 rescale a value, unless its unit is the model's own.
     "kineticLaw": ("timeUnits", "substanceUnits"),
@@ -105,7 +110,7 @@ class _Screen:
         element = self._open.pop()
         if element.position is None:
             return
-        if element.empty and element.name.startswith("listOf"):
+        if element.empty and _LIST.fullmatch(element.name):
             self._pieces[element.position] = ""
             return
         self._pieces.append(f"</{'comp:' if element.namespace == _COMP else ''}{element.name}>")

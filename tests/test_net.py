@@ -139,7 +139,8 @@ def test_functions_and_named_laws(load, reaction, as_jumps, as_flow):
         groups=["Free 1"],
     )
     assert_law(final(load(text))["P()"], stats.poisson(as_jumps))
-    assert jk.solve(load(text, as_flow=True))["P()"][-1] == pytest.approx(as_flow or as_jumps)
+    for equations in (load(text, as_flow=True), load(text).as_flow()):
+        assert jk.solve(equations)["P()"][-1] == pytest.approx(as_flow or as_jumps)
 
 
 def test_a_function_that_cannot_be_read_is_refused_where_it_is_needed(load):
@@ -175,7 +176,7 @@ def test_a_hybrid_rounds_only_its_counts(load):
     assert (end["G()"].dtype, end["P()"].dtype) == (np.int64, float)
     assert_mean(end["P()"], 0.5 + 3 * (1 - math.exp(-1)))
     assert_mean(end["N()"], 2 * (0.5 + 3 * math.exp(-1)))
-    with pytest.raises(jk.ModelError, match="there is no reaction 'R22'. Did you mean 'R2'"):
+    with pytest.raises(jk.ModelError, match=r"there is no reaction 'R22'. Did you mean 'R2'"):
         load(text, as_flow=["R22"])
 
 

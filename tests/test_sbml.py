@@ -577,6 +577,11 @@ class TestUnitsAndFlows:
         assert path_of(problem, "A", [1]) == pytest.approx([amount])
         assert path_of(problem, "B", [1]) == pytest.approx([-1.5 + (0.3 - amount) / 4])
 
+    def test_a_loaded_problem_flows_on_below_one_molecule(self, load):
+        problem = load(species("X", 1), reaction("r", "X", "", "X * X"))
+        equations = pickle.loads(pickle.dumps(problem)).as_flow()
+        assert path_of(equations, "X", [1]) == pytest.approx([0.5])
+
     def test_a_hybrid_keeps_its_gene_whole(self, load):
         problem = load(
             *(species("G", 1), species("P", 0.5), species("N", 0)),

@@ -1,7 +1,7 @@
 """Which columns of a table make up the time: one, or a date and the parts of a time of day."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from jumpkit._base.errors import ModelError
 from jumpkit._io.cells import is_number
@@ -140,7 +140,7 @@ class TimeColumns:
         if about_time and not unit_in(self._header[k]) and all(map(clock_of, self._cells[k])):
             if any(is_about_dates(heading) for heading in self._header):
                 return "clock"
-        tests = {
+        tests: dict[str, Callable[[str], object]] = {
             "date": DATE.fullmatch,
             "clock": lambda cell: CLOCK.fullmatch(cell) or DURATION.fullmatch(cell),
             "stamp": lambda cell: DATE.match(cell) and ":" in cell,

@@ -150,7 +150,8 @@ def _terms(problem: JumpProblem, jump: AnyJump, position: int) -> Iterator[Term]
             f"{name!r} has a random affect, whose mean is not known. Keep it as a jump, or give it "
             "its mean increments."
         )
-    rates = _rates(problem, jump, name)
+    # The rate of a reaction from a file also tests for its reactants, and carries its bare law.
+    rates = [getattr(rate, "in_flow", rate) for rate in _rates(problem, jump, name)]
     affects: list[Any] = [jump.affect] * size
     if isinstance(jump.affect, Mapping):
         rows: list[list[tuple[Place, float]]] = [[] for _ in range(size)]
@@ -222,7 +223,7 @@ def _moved(problem: JumpProblem, terms: list[Term]) -> tuple[Place, ...]:
     for term in terms:
         if callable(term.affect):
             label = f"the affect of {term.name!r}"
-            moved += _tried(problem, label, lambda *upt, term=term: changes(term, *upt, {}))
+            moved += _tried(problem, label, lambda u, p, t, term=term: changes(term, u, p, t, {}))
         else:
             moved += [place for place, _ in term.affect]
     return tuple(dict.fromkeys(moved))

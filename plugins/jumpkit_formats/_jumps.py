@@ -32,28 +32,24 @@ def jumps_of(
     """The jumps of each `wanted` reaction. `reactions` are all those that are not in the flow."""
     search, jumps = SignSearch(network, reactions), {}
     netted: list[str] = []
-    one_way: list[Reaction] = []
+    as_written: list[Reaction] = []
     for reaction in wanted:
         with network.within(reaction):
             _check_changes(network, reaction)
-            law, halves = reaction.law, None
-            if reaction.reversible:
-                halves = halves_of(network, reaction)
+            if not reaction.reversible:
+                _check_constant(network, reaction.law)
+            halves = halves_of(network, reaction) if reaction.reversible else None
+            if halves and not any(map(search.may_be_negative, halves)):
+                directions = [reaction._replace(law=halves[0]), reaction.backward(halves[1])]
+                as_written += directions
+            elif search.may_be_negative(reaction.law):
+                directions = _by_sign(reaction)
+                netted.append(repr(reaction.name))
+                as_written.append(directions[0])
             else:
-                _check_constant(network, law)
-            if halves is None or any(map(search.may_be_negative, halves)):
-                halves = None
-                if search.may_be_negative(law):
-                    halves = (
-                        operation("maximum", law, ZERO),
-                        operation("maximum", negated(law), ZERO),
-                    )
-                    netted.append(repr(reaction.name))
-            both = (
-                [reaction._replace(law=halves[0]), reaction.backward(halves[1])] if halves else []
-            )
-            jumps[reaction.name] = [_jump(network, each) for each in both or [reaction]]
-            one_way += both or [reaction]
+                directions = [reaction]
+                as_written.append(reaction)
+            jumps[reaction.name] = [_jump(network, each) for each in directions]
     if netted:
         network.warnings.append(
             f"the law of {listed(netted)} can turn negative, and does not give a forward and a "
@@ -61,8 +57,19 @@ def jumps_of(
             "is negative. This keeps the drift, but opposite events that cancel are left out, so "
             "the variance is too small. For the full noise, write it as two reactions."
         )
-    _warn_of_reactants(network, reactions, one_way)
+    _warn_of_reactants(network, reactions, as_written)
     return jumps
+
+
+def _by_sign(reaction: Reaction) -> list[Reaction]:
+    """One direction for the positive part of a law, and one for the negative."""
+    laws = reaction.law, reaction.bulk_law or reaction.law
+    forward = [operation("maximum", law, ZERO) for law in laws]
+    backward = [operation("maximum", negated(law), ZERO) for law in laws]
+    return [
+        reaction._replace(law=forward[0], bulk_law=forward[1]),
+        reaction.backward(backward[0])._replace(bulk_law=backward[1]),
+    ]
 
 
 def _check_changes(network: Network, reaction: Reaction) -> None:
@@ -101,8 +108,9 @@ def _needs(network: Network, reaction: Reaction) -> Sides:
 
 def _jump(network: Network, reaction: Reaction) -> Jump | MassActionJump:
     name, changes, needs = reaction.name, reaction.changes, _needs(network, reaction)
+    in_flow = reaction.bulk_law or reaction.law
     if any(each.op != "number" for each in (*changes.values(), *needs.values())):
-        return Jump(_propensity(network, reaction.law, needs), _affect_of(changes), name=name)
+        return Jump(_propensity(network, reaction.law, needs, in_flow), _affect_of(changes), name=name)
     increments = {x: round(n.value) if x in network.counts else n.value for x, n in changes.items()}
     increments = {species: n for species, n in increments.items() if n}
     recognised = mass_action(network, reaction.law)
@@ -113,14 +121,14 @@ def _jump(network: Network, reaction: Reaction) -> Jump | MassActionJump:
             _check_constant(network, reaction.law)
             # The table knows only of the reactants that are in the law.
             if others := {x: need for x, need in needs.items() if orders.get(x, 0) < need.value}:
-                gated = _propensity(network, constant, others)
+                gated = _propensity(network, constant, others, constant)
                 return MassActionJump((orders, products), gated, name=name)
             rate = rate_constant(constant, f"rate constant of {name}", network.params)
             return MassActionJump((orders, products), rate, name=name)
-    return Jump(_propensity(network, reaction.law, needs), increments, name=name)
+    return Jump(_propensity(network, reaction.law, needs, in_flow), increments, name=name)
 
 
-def _propensity(network: Network, law: Term, needs: Sides) -> Callable[..., Any]:
+def _propensity(network: Network, law: Term, needs: Sides, in_flow: Term) -> Callable[..., Any]:
     def amount(name: str) -> Term:
         x = variable(name)
         if name not in network.fluid:
@@ -132,7 +140,10 @@ def _propensity(network: Network, law: Term, needs: Sides) -> Callable[..., Any]
     if needs:
         there = [operation("greater_equal", variable(name), n) for name, n in needs.items()]
         law = operation("where", operation("logical_and", *there), law, ZERO)
-    return function_of(law)
+    rate = function_of(law)
+    if law is not in_flow:  # An ODE would stall at the threshold, so `problem.as_flow` takes this.
+        vars(rate)["in_flow"] = function_of(in_flow)
+    return rate
 
 
 def _affect_of(changes: Sides) -> Callable[..., None]:

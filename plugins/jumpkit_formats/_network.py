@@ -22,6 +22,7 @@ class Reaction(NamedTuple):
     Attributes:
         law: The net number of events in a unit of time.
         changes: What one event adds to each species.
+        bulk_law: The law for large amounts, if that is another: X^2 in place of X (X - 1).
     """
 
     name: str
@@ -31,6 +32,7 @@ class Reaction(NamedTuple):
     products: Sides
     changes: Sides
     reversible: bool = False
+    bulk_law: Term | None = None
 
     def backward(self, law: Term) -> "Reaction":
         """The opposite direction, with a law of its own."""

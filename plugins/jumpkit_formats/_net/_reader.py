@@ -180,24 +180,28 @@ class Reader(Network):
         name = f"({rate})" if factor.value == 1 else f"{factor.value:.15g}*({rate})"
         return rate_constant(product(factor, term), name, self.params)
 
-    def _reaction(self, name: str) -> Reaction:
-        line, species, changes, rate = self._lines[name]
+    def _law(self, written: _Line, discrete: Collection[str]) -> Term:
+        """The events in a unit of time. No molecule of a `discrete` species is picked twice."""
         reactants = []
-        for position, each in enumerate(species):
+        for position, each in enumerate(written.reactants):
             left = amount = variable(each)
-            picked = species[:position].count(each)
-            if picked and (each in self.counts or name not in self._flowing):
+            if each in discrete and (picked := written.reactants[:position].count(each)):
                 left = total([amount, number(-picked)])
                 left = left if each in self.counts else operation("maximum", left, ZERO)
             reactants.append(Reactant(ratio(amount, self.molecules), ratio(left, self.molecules)))
-        with located(self.path, line):
-            if NAMED_LAW.fullmatch(rate):
-                law = named_law(rate, reactants, self._formula)
-            else:
-                law = product(self._formula(rate), *(each.left for each in reactants))
-            law = product(self.molecules, law)
+        with located(self.path, written.line):
+            if NAMED_LAW.fullmatch(written.rate):
+                return product(self.molecules, named_law(written.rate, reactants, self._formula))
+            rate = self._formula(written.rate)
+            return product(self.molecules, rate, *(each.left for each in reactants))
+
+    def _reaction(self, name: str) -> Reaction:
+        written = self._lines[name]
+        line, species, changes, _ = written
+        law = self._law(written, self.counts if name in self._flowing else species)
+        bulk_law = self._law(written, ()) if len(set(species)) < len(species) else None
         taken = Counter(each for each in species if each not in self._fixed)
         net = changes if name in self._flowing else dict.fromkeys(taken, 0) | changes
         given = {each: taken[each] + n for each, n in net.items() if taken[each] + n}
         sides = [{each: number(n) for each, n in side.items()} for side in (taken, given, net)]
-        return Reaction(name, line, law, sides[0], sides[1], sides[2])
+        return Reaction(name, line, law, sides[0], sides[1], sides[2], bulk_law=bulk_law)

@@ -337,7 +337,8 @@ class Model(Network):
                 formulas[_SLOPE + name] = self._slope_formula(name)
 
     def _local_parameters(self, reaction: Any) -> dict[str, Term]:
-        law, local = reaction.getKineticLaw(), {}
+        law = reaction.getKineticLaw()
+        local: dict[str, Term] = {}
         for each in map(law.getParameter, range(law.getNumParameters())):
             name = f"{reaction.getId()}.{each.getId()}"
             if name in self.params or not each.isSetValue() or math.isnan(each.getValue()):

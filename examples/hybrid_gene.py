@@ -27,7 +27,7 @@ hybrid = network.as_flow(["translation", "decay"])
 
 if __name__ == "__main__":
     figure, ax = plt.subplots()
-    for label, problem, paths in (("jumps", network, 32), ("hybrid", hybrid, 2000)):
+    for label, problem, paths in (("jumps", network, 32), ("hybrid", hybrid, 5000)):
         options = {"seed": 1, "saveat": 0.5, "workers": 1}
         jk.ensemble(problem.replace(tspan=(0, 1)), paths, **options)  # Compiles it.
         start = time.perf_counter()

@@ -131,8 +131,8 @@ def table_of(
         if width * len(rows) > _MOST_UNPACKED // 8:
             raise ModelError("its rows are too many and too uneven. Give each event a row.")
     header, *rows = (x if len(x) == width else (x + [""] * width)[:width] for x in (header, *rows))
-    if not any(header):  # Blank lines at the very top are no part of a title.
-        blanks[:0] = range(1, first) if first == top[0][0] else ()
+    if not any(header) and first == top[0][0]:  # With no title, the top lines are blank rows.
+        blanks[:0] = range(2 if declared else 1, first)
     return Table(header, rows, lines, separator, tuple(blanks))
 
 

@@ -22,7 +22,7 @@ from jumpkit._results.events import Events
 
 _HEADINGS = {
     "time": r"(event|spike|origin|arrival)?(t|time|timestamp|datetime|date)s?"
-    r"(ms|us|ns|sec|seconds|utc|gmt)?|(spike|event)(s|ms)|epoch(s|ms|us|ns)|unixtime|when",
+    r"(ms|us|ns|sec|seconds|utc|gmt)?|epoch(ms|us|ns)|unixtime|when",
     "node": r"(node|jump|neuron|unit|channel|cell|sender|cluster|process|dim|dimension|component"
     r"|type|eventtype)s?(ids?|names?|index)?|gid",
     "mark": r"(mark|mag|magnitude)s?",

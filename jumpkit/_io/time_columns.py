@@ -11,9 +11,12 @@ from jumpkit._io.stamps import CLOCK, DATE, DURATION, are_compact, unit_named
 CALENDAR = ("year", "month", "d")
 _CALENDAR_HEADINGS = {"year": "year|yr|yyyy", "month": "month|mon?", "d": "day|dy|dd"}
 _CLOCK_PARTS = ("h", "min", "s", "ms", "us", "ns")
-_ABOUT_TIME = re.compile(r"time|^t$|^tod$|clock|hhmm|hms|^utc$|^gmt$|^ampm$|^tz$|zone|^frac")
+_ABOUT_TIME = re.compile(
+    r"time|zeit|^heure$|^h?ora$|^t$|^tod$|clock|hhmm|hms|^utc$|^gmt$|^ampm$|^tz$|zone|^frac"
+)
 _ABOUT_DATES = re.compile(r"^date|date$|^datum$|^fecha$|ymd|yymm|^days?$|^doy$|^jday$")
 _ANOTHER_TIME = re.compile(r"dur|elapsed|length|^end|stop|finish|updat|modif|err|delay|^lag")
+_MIDNIGHT = re.compile(r"[T ]00:00(:00(\.0+)?)?(Z|\+00:00)?$")
 _DIGITS_OF_CLOCK = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d+)?)")
 
 
@@ -53,9 +56,12 @@ class TimeColumns:
         self._header = table.header
         self._cells = {k: [row[k] for row in table.rows] for k in free}
         self._kinds = {k: self._kind(k) for k in self._cells}
+        self._parts = {k: self._part(k) for k in self._cells}
 
     def chosen(self, headed: list[int]) -> list[int]:
         """The columns of the time, the date first, given those whose headings say "time"."""
+        if not any(self._cells.values()):
+            return headed[:1]
         headed = headed or self._of_kind("stamp") or self._of_kind("date")
         calendar = [k for part in CALENDAR for k in self._of_part(part)]
         if len(calendar) == 3 and all(self._kinds[k] == "clock" for k in headed):
@@ -77,15 +83,17 @@ class TimeColumns:
     def left_out(self, used: list[int]) -> list[str | int]:
         """The other columns that vary, and look like a part of the time that `used` lacks."""
         kinds = {self._kinds.get(k) for k in used}
-        parts = {part_in(self._header[k]) for k in used}
+        parts = {self._parts.get(k) for k in used}
         dated = bool(kinds & {"date", "stamp"}) or "year" in parts
         timed = bool(kinds & {"clock", "stamp"}) or "h" in parts
         found = []
         for k, kind in self._kinds.items():
             heading = self._header[k]
-            if k in used or len(set(self._cells[k])) < 2 or _is_another_time(heading):
+            if k in used or len(set(self._cells[k])) < 2:
                 continue
-            part = part_in(heading)
+            if _is_another_time(heading) and (timed or kind != "clock"):
+                continue
+            part = self._parts[k]
             if kind == "date" or part in CALENDAR or (kind == "number" and is_about_dates(heading)):
                 lacking = not dated
             elif dated and not timed:
@@ -106,17 +114,20 @@ class TimeColumns:
         parts = [k for part in _CLOCK_PARTS for k in self._of_part(part)]
         if len(clocks) == 1:
             return clocks
-        names = [part_in(self._header[k]) for k in parts]
+        names = [self._parts[k] for k in parts]
         if not clocks and names[:1] == ["h"] and len(set(names)) == len(names):
             return parts
-        if doubtful := clocks or [k for k in self._cells if self._may_be_time_of_day(k)]:
-            if doubtful := [k for k in doubtful if k not in date]:
-                whole, rest = self._names(date), self._names(doubtful)
-                raise ModelError(
-                    f"{whole} gives only the date, and the rest of the time may be in {rest}. Pass "
-                    f"`time={[*whole, rest[0]]}` to add them, `time={rest[:1]}` for that column "
-                    f"alone, or `time={whole}` for the date alone."
-                )
+        doubtful = clocks or [k for k in self._cells if self._may_be_time_of_day(k)]
+        rows = list(zip(*(self._cells[k] for k in date), strict=True))
+        if len(rows) > 1 and len(set(rows)) == 1:  # The day of a recording, and no event's time.
+            doubtful = doubtful or self._of_kind("number")
+        if rest := self._names([k for k in doubtful if k not in date]):
+            whole = self._names(date)
+            raise ModelError(
+                f"{whole} gives only the date, and the rest of the time may be in {rest}. Pass "
+                f"`time={[*whole, rest[0]]}` to add them, `time={rest[:1]}` for that column alone, "
+                f"or `time={whole}` for the date alone."
+            )
         return []
 
     def _may_be_time_of_day(self, k: int) -> bool:
@@ -126,7 +137,8 @@ class TimeColumns:
         if any(map(CLOCK.fullmatch, self._cells[k])):
             return True
         timelike = any(map(_ABOUT_TIME.search, words_of(heading)))
-        in_units = unit_in(heading) in _CLOCK_PARTS and (len(heading) > 1 or heading in "hs")
+        unit = unit_in(heading) if len(words_of(heading)) > 1 else self._parts[k]
+        in_units = unit in _CLOCK_PARTS
         return (timelike or in_units) and any(cell[:1].isdigit() for cell in self._cells[k])
 
     def _kind(self, k: int) -> str | None:
@@ -134,6 +146,8 @@ class TimeColumns:
         cells = [cell for cell in self._cells[k][:200] if cell]
         if not cells:
             return None
+        if all(map(_MIDNIGHT.search, cells)):  # As spreadsheets and pandas write a bare date.
+            return "date"
         if is_about_dates(self._header[k]) and are_compact(cells):
             return "date" if len(cells[0]) == 8 else "stamp"
         about_time = any(map(_ABOUT_TIME.search, words_of(self._header[k])))
@@ -156,8 +170,15 @@ class TimeColumns:
     def _of_kind(self, kind: str) -> list[int]:
         return [k for k, each in self._kinds.items() if each == kind]
 
+    def _part(self, k: int) -> str | None:
+        """Most parts must be whole: in a catalogue of earthquakes, Ms and Mo are magnitudes."""
+        part = part_in(self._header[k]) if self._kinds[k] == "number" else None
+        if part in (None, "d", "h", "min", "s"):
+            return part
+        return part if all(re.fullmatch(r"\d*(\.0)?", cell) for cell in self._cells[k]) else None
+
     def _of_part(self, part: str) -> list[int]:
-        return [k for k in self._of_kind("number") if part_in(self._header[k]) == part]
+        return [k for k, each in self._parts.items() if each == part]
 
     def _names(self, columns: list[int]) -> list[str | int]:
         return [self._header[k] or k for k in columns]

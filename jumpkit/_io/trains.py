@@ -62,7 +62,8 @@ def looks_like_trains(table: Table) -> bool:
     lengths = {len(row) for row in rows}
     # Rows of one length may be columns of anything, unless there are very many.
     ragged = len(lengths) > 1 or len(table.header) > 20
-    return len(table.header) > 3 and ragged and all(_rises(row[1:]) for row in rows)
+    labelled = all(row[0].isdigit() or not is_number(row[0]) for row in table.rows)
+    return len(table.header) > 3 and ragged and all(_rises(row[labelled:]) for row in rows)
 
 
 def by_rows(table: Table, node: Any, nodes: Any) -> tuple[Table, list[tuple[int, str]]]:
@@ -90,10 +91,12 @@ def _labelled(table: Table, rows: list[list[str]]) -> bool:
     firsts = [row[0] for row in table.rows]
     if not any(map(is_number, firsts)):
         return True
-    if not all(map(str.isdigit, firsts)) or len(set(firsts)) < len(firsts):
+    if not all(map(str.isdigit, firsts)):
         return False
     if not all(map(_rises, rows)):
         return True
+    if len(set(firsts)) < len(firsts):
+        return False
     if all(cell.isdigit() for row in rows for cell in row):
         if {int(b) - int(a) for a, b in pairwise(firsts)} != {1}:
             return False

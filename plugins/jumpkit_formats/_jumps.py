@@ -110,7 +110,9 @@ def _jump(network: Network, reaction: Reaction) -> Jump | MassActionJump:
     name, changes, needs = reaction.name, reaction.changes, _needs(network, reaction)
     in_flow = reaction.bulk_law or reaction.law
     if any(each.op != "number" for each in (*changes.values(), *needs.values())):
-        return Jump(_propensity(network, reaction.law, needs, in_flow), _affect_of(changes), name=name)
+        return Jump(
+            _propensity(network, reaction.law, needs, in_flow), _affect_of(changes), name=name
+        )
     increments = {x: round(n.value) if x in network.counts else n.value for x, n in changes.items()}
     increments = {species: n for species, n in increments.items() if n}
     recognised = mass_action(network, reaction.law)

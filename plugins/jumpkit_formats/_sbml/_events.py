@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 from jumpkit import ModelError, StopWhen, When
+from jumpkit_formats._files import listed
 from jumpkit_formats._sbml._agenda import Assignment, Event, on_agenda, on_its_own
 from jumpkit_formats._sbml._calculus import STEPWISE, derivative
 from jumpkit_formats._sbml._model import Model, has_math, with_math
@@ -71,9 +72,11 @@ def _event(
             raise ModelError(f"it sets {each.getVariable()!r} twice.")
         values[each.getVariable()] = model.term(each)
     scales = {target: model.factor(target) for target in values}
-    for target, scale in scales.items():
-        if target in model.counts and _gives_fractions(model, product(values[target], scale)):
-            model.warnings.append(f"what {name} assigns to {target!r} is rounded to a whole count.")
+    amounts = {x: product(values[x], scales[x]) for x in values if x in model.counts}
+    if rounded := [repr(x) for x, amount in amounts.items() if _gives_fractions(model, amount)]:
+        model.warnings.append(
+            f"what {name} assigns to {listed(rounded)} is rounded to a whole count."
+        )
     event = Event(
         name=name,
         trigger=condition_of(trigger),

@@ -151,6 +151,7 @@ def test_a_doubtful_file_gets_its_cause_named(content, options, message):
         ("Year,Mo,Day,Hr,Mn,Sec", "%Y,%m,%d,%H,%M,%S"),
         ("year,month,day,time", "%Y,%m,%d,%H:%M"),
         ("date,time", "%Y%m%d,%H%M%S"),
+        ("#YYYY/MM/DD HH:mm:SS.ss ET MAG", "%Y/%m/%d %H:%M:%S.00 eq 2.5"),
         ("date,ora", "%Y-%m-%d 00:00:00,%H:%M"),
         ("year,month,day,hour,minute,Ms,Mo", "%Y,%m,%d,%H,%M,5.%H,1.%He17"),
         ("date", "%Y%m%d%H%M%S"),

@@ -18,7 +18,7 @@ from jumpkit._model.problem import JumpProblem, checked_span
 _DEFAULT_SPAN = (0.0, 1.0)
 _ANTIMONY = (
     "it is Antimony. Convert it to SBML, after `pip install antimony`, with: python -c "
-    "'import sys, antimony as a; a.loadFile(sys.argv[1]); "
+    "'import sys, antimony as a; assert a.loadFile(sys.argv[1]) >= 0, a.getLastError(); "
     "a.writeSBMLFile(sys.argv[2], a.getMainModuleName())' {file} {stem}.xml"
 )
 _COMBINE = (

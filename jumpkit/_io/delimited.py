@@ -198,7 +198,8 @@ def _layout(top: list[tuple[int, str]], separator: str | None) -> tuple[str, lis
     last = max((line.strip() for _, line in top[len(top) // 2 :]), key=len)
     if separator is None:
         separator = next((each for each in _SEPARATORS if len(_split(last, each)) > 1), "\t")
-        separator = "\t" if separator == " " and ":" in last else separator  # A date and a time.
+        if separator == " " and ":" in last and _FIGURES.fullmatch(last):  # A date and a time.
+            separator = "\t"
     rows = [_split(line, separator) for _, line in top]
     for position, cells in enumerate(rows):
         if _has_figures(cells):
@@ -209,4 +210,6 @@ def _layout(top: list[tuple[int, str]], separator: str | None) -> tuple[str, lis
                 if title[0][:1].isdigit():  # More likely a mistyped first row than a title.
                     return separator, [""] * len(cells), line[0]
             return separator, [""] * max(map(len, rows[position:])), top[position][0]
-    raise ModelError(f"no row of figures was found; line {top[-1][0]} is {top[-1][1]!r:.60}.")
+    raise ModelError(
+        f"no row of figures was found; line {top[-1][0]} is {top[-1][1].strip()!r:.60}."
+    )

@@ -9,7 +9,8 @@ from jumpkit._io.delimited import Table
 from jumpkit._io.stamps import CLOCK, DATE, DURATION, are_compact, unit_named
 
 CALENDAR = ("year", "month", "d")
-_CALENDAR_HEADINGS = {"year": "year|yr|yyyy", "month": "month|mon?", "d": "day|dy|dd"}
+_CALENDAR_HEADINGS = {"year": "year|yr|yyyy", "month": "month|mon?", "d": "day?|dy|dd"}
+_SHORT_HEADINGS = {"hh": "h", "ho": "h", "mi": "min", "se": "s", "ss": "s"}
 _CLOCK_PARTS = ("h", "min", "s", "ms", "us", "ns")
 _ABOUT_TIME = re.compile(
     r"time|zeit|^heure$|^h?ora$|^t$|^tod$|clock|hhmm|hms|^utc$|^gmt$|^ampm$|^tz$|zone|^frac"
@@ -36,7 +37,7 @@ def part_in(heading: str) -> str | None:
     for part, form in _CALENDAR_HEADINGS.items():
         if re.fullmatch(form, bare):
             return part
-    return {"hh": "h", "mi": "min"}.get(bare) or (unit_named(bare) if len(bare) > 1 else None)
+    return _SHORT_HEADINGS.get(bare) or (unit_named(bare) if len(bare) > 1 else None)
 
 
 def is_about_dates(heading: str) -> bool:

@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 import pytest
 
-from jumpkit._compiler.expr.calculus import enclose
+from jumpkit._compiler.expr.enclosure import enclose
 from jumpkit._compiler.expr.graph import OPERATIONS, apply, load
 from jumpkit._compiler.expr.interval_rules import Interval
 from jumpkit._native.cache import compiled

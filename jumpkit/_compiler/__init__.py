@@ -1,3 +1,3 @@
 """From a problem's functions to expression graphs, and from those to facts and machine code."""
 
-from jumpkit._compiler.expr import operations  # noqa: F401  (fills the table that `Expr` reads)
+from jumpkit._compiler.expr import special  # noqa: F401  (fills the table that `Expr` reads)

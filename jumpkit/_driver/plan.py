@@ -3,13 +3,16 @@
 import dataclasses
 import math
 import secrets
+import warnings
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from jumpkit._base.errors import MemoryLimitError, ModelError, unknown_name
+from jumpkit._base.errors import JumpkitWarning, MemoryLimitError, ModelError, unknown_name
 from jumpkit._base.settings import settings
+from jumpkit._compiler.expr.graph import walk
+from jumpkit._compiler.frontend.source import Role
 from jumpkit._compiler.program.effects import FREE
 from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._driver.choice import cheapest, choose, is_auto
@@ -71,6 +74,11 @@ class Plan:
             max_step=problem.max_step if max_step is None else _positive("max_step", max_step),
             dt=_default_dt(problem) if dt is None else _positive("dt", dt),
         )
+        if self._automatic and stops is None and self.request.max_step == math.inf:
+            program.once(
+                (_warn_of_blind_steps, self.aggregator),
+                lambda: _warn_of_blind_steps(program, self.aggregator),
+            )
 
     def check_memory(self, paths: int) -> None:
         """Refuse a grid that would not fit."""
@@ -80,7 +88,17 @@ class Plan:
     def run(self, paths: range, problem: JumpProblem | None = None) -> Batch:
         """Simulate `paths`: of the planned problem, or of one that `replace` has made from it."""
         chosen = self.problem if problem is None else self.aggregator.recast(problem)
-        return run_paths(chosen, self.aggregator, self.request, paths)
+        if problem is None or compile_problem(chosen) is compile_problem(self.problem):
+            return run_paths(chosen, self.aggregator, self.request, paths)
+        if (objection := self.aggregator.objection(problem)) is not None:
+            raise ModelError(
+                f"{self.aggregator.name!r} cannot run one of the swept problems: {objection}. "
+                "Name an aggregator that suits them all."
+            )
+        _, slots = _columns(compile_problem(chosen), tuple(self.columns))
+        return run_paths(
+            chosen, self.aggregator, dataclasses.replace(self.request, slots=slots), paths
+        )
 
     def fallback(self, status: float) -> "Plan | None":
         """The plan for a path that failed with `status`: `auto` inverts where it finds no bound."""
@@ -108,6 +126,26 @@ class Plan:
         return integrator_for(
             default if self._solver is None else self._solver, system.noise is not None
         )
+
+
+def _warn_of_blind_steps(program: Program, aggregator: Aggregator) -> None:
+    """A solver sees an untraced function of time only at the stages of its steps."""
+    system = program.once((aggregator, System), lambda: aggregator.system(program))
+    if system.traced:
+        return
+    calls = [x.payload for x in walk([*system.drift, *(system.noise or ())]) if x.op == "call"]
+    for each in program.translator.translations:
+        if each.reach and each.reach.time and any(x.reach is each.reach for x in calls):
+            bound = " an `upper` on the rate," * (each.source.role is not Role.FLOW)
+            warnings.warn(
+                f"{each.source.label} reads the time and cannot be traced, so the ODE solver may "
+                f"step over a brief change in it. The remedies are{bound} `stops` at such changes "
+                "(or `stops=[]`, if it is smooth), a `max_step` shorter than they are, or a form "
+                f"that can be traced. It cannot be, because {each.reason}.",
+                JumpkitWarning,
+                stacklevel=6,
+            )
+            return
 
 
 def _columns(program: Program, names: tuple[str, ...] | None) -> tuple[dict[str, Column], Any]:

@@ -10,7 +10,7 @@ from jumpkit._engine.affects import (
     holds,
     settle,
 )
-from jumpkit._engine.locating import next_edge, next_trigger
+from jumpkit._engine.locating import next_trigger, stop_at_edge
 from jumpkit._engine.recording import (
     log_row,
     log_step,
@@ -53,13 +53,15 @@ def begin(run: Run) -> None:
     for slot in run.flow.dense.slots:
         if slot >= len(run.effects.kinds):  # An aggregator's own equation.
             run.values[slot] = 0.0
+    for edge in range(len(run.edge_times)):
+        run.edge_times[edge] = run.start
     run.rng.start(run.path)
     run.frame.history.clear()
     run.pending.clear()
     run.t = run.origin = run.stop = run.audited_t = run.start
     run.now = run.carry = run.limit = 0.0
     run.events = run.rejections = run.ode_steps = run.audited_events = 0
-    run.next_stop = run.next_timed = run.grid.filled = run.frame.raised = 0
+    run.next_stop = run.next_timed = run.grid.filled = run.frame.raised = run.written = 0
     run.status, run.audit = STALE, AUDIT_EVERY - run.countdown
     run.fresh = run.flow.fresh = True
     while (
@@ -107,10 +109,7 @@ def rebase(run: Run) -> None:
         kept = total - run.origin
         run.origin, run.carry = total, (run.origin - (total - kept)) + (elapsed - kept)
     run.now, run.limit, run.status = 0.0, max(run.stop - run.origin - run.carry, 0.0), RUNNING
-    edge = next_edge(run)
-    if edge < run.limit:
-        run.stop = run.time_of(edge)
-        run.limit = run.stop - run.origin - run.carry
+    stop_at_edge(run)
     run.flow.restarted = True
 
 
@@ -214,6 +213,8 @@ def _react(run: Run) -> None:
     if len(run.truths):
         settle(run)
     if run.flow.restarted and run.status == RUNNING:
+        if run.edges.any_follow:
+            stop_at_edge(run)
         integrate(run)
 
 

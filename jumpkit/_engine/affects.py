@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jumpkit._compiler.program.callbacks import FAILURE, NO_EFFECT
-from jumpkit._compiler.program.effects import COUNT, FREE, Effects
+from jumpkit._compiler.program.effects import COMPARED, COUNT, FREE, Effects
 from jumpkit._engine.recording import log_changes, log_row, shade
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import (
@@ -47,20 +47,29 @@ def apply_effect(run: Run, effect: int) -> None:
     effects, journal, mark = run.effects, run.journal, math.nan
     has_routine, variables = effects.routines.addresses[effect] != 0, len(effects.kinds)
     add_increments(effects, effect, run.values)
+    run.written = 0
     if has_routine:
-        if journal.complete and effects.opaque[effect]:
+        listed = effects.scattered[effect]
+        compared = listed == COMPARED or (
+            journal.complete and effects.opaque[effect] and not listed
+        )
+        if compared:
             shade(run)
         mark = effects.routines.run(effect, run.values, run.t, run.box, run.frame)
         if run.frame.raised:
             return run.fail(RAISED, effect, 0.0, 0.0)
+        if compared:
+            _list_differences(run)
+        for k in range(listed):
+            run.writes[run.written] = int(run.box[k])
+            run.written += run.box[k] < len(run.initial)  # Not the slot for writes in vain.
     if effects.careful[effect]:
-        for slot in effects.writes[effect]:
+        for slot in run.writes[: run.written] if run.written else effects.writes[effect]:
             if slot < variables:
                 check_variable(run, slot, effect)
-        for slot in range(
-            variables if effects.opaque[effect] and variables <= _CHECK_ALL_UP_TO else 0
-        ):
-            check_variable(run, slot, effect)
+        if effects.opaque[effect] and not effects.scattered[effect]:
+            for slot in range(variables if variables <= _CHECK_ALL_UP_TO else 0):
+                check_variable(run, slot, effect)
         if run.status > FINISHED:
             return None
     if effect < len(run.frame.history.counts):
@@ -73,6 +82,15 @@ def apply_effect(run: Run, effect: int) -> None:
         _start_delay(run, effect)
     run.flow.restarted |= effects.restarts[effect]
     return None
+
+
+@kernel
+def _list_differences(run: Run) -> None:
+    shadow, values = run.journal.shadow, run.values
+    for slot in range(len(shadow)):
+        if values[slot] != shadow[slot]:
+            run.writes[run.written] = slot
+            run.written += 1
 
 
 @kernel

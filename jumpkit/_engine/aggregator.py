@@ -21,6 +21,8 @@ class Aggregator:
         exact: If not, `auto` never picks it, and its solutions say so.
         needs_constant_rates: Every rate must stay the same between events.
         needs_bounds: Every rate that varies must be traced, or have an `upper`.
+        samples_rates: It looks at the rates only now and then, so the run must be stopped
+            wherever one switches or turns in time.
         specialises: The subclass of `JumpProblem` that it is made for. If it offers to run such a
             problem, `auto` does not ask the general aggregators, which would have to compile it.
         paths_together: How many paths of an ensemble `sample` likes to be given at once.
@@ -31,6 +33,7 @@ class Aggregator:
     exact: ClassVar[bool] = True
     needs_constant_rates: ClassVar[bool] = False
     needs_bounds: ClassVar[bool] = False
+    samples_rates: ClassVar[bool] = False
     specialises: ClassVar[type | None] = None
     paths_together: ClassVar[int] = 1
     default_solver: ClassVar[Any] = "auto"

@@ -9,12 +9,18 @@ import numpy as np
 from jumpkit._base import errors
 from jumpkit._base.settings import settings
 from jumpkit._compiler.frontend.python import PastEvents, evaluate
+from jumpkit._compiler.frontend.source import Source
 from jumpkit._compiler.program.program import Program
+from jumpkit._compiler.tracing.context import NO
 from jumpkit._engine import tables as codes
 from jumpkit._engine.run import Run
 from jumpkit._engine.stepper import Scheduler
 from jumpkit._model.callbacks import At
 
+_UNEXPLAINED = (
+    "an index was out of range, an assertion failed, a draw had an impossible parameter, or an "
+    "integer passed 2**63"
+)
 _ABOUT_A_RATE = {
     codes.BAD_RATE: (
         errors.RateError,
@@ -90,19 +96,46 @@ def _variable_name(program: Program, slot: int) -> str:
     )
 
 
+def _in_python(source: Source, member: int, run: Run, t: float) -> Exception | None:
+    """What a function raises when it is called as Python on the run's values, if anything."""
+    try:
+        rng, past = np.random.default_rng(0), PastEvents(run.frame.history)
+        evaluate(source, member, run.values.copy(), t, rng, past)
+    except Exception as error:
+        return error
+    return None
+
+
+def _behind_nan(program: Program, run: Run) -> Exception | None:
+    """The exception for which a traced rate or flow has given NaN, if that is why."""
+    problem, times = program.problem, [run.t]
+    if run.status == codes.STEP_COLLAPSED:
+        function, member = problem.flow, 0
+        times.append(run.t + 1e-9 * (run.end - run.start))  # The steps have closed in on it.
+    elif run.status == codes.BAD_RATE and math.isnan(run.value):
+        position = bisect_right(problem._offsets, run.culprit) - 1
+        function, member = problem.jumps[position].rate, run.culprit - problem._offsets[position]  # type: ignore[assignment]
+    else:
+        return None
+    for each in program.translator.translations:
+        if each.source.function is function and any(x.fails is not NO for x in each.traces):
+            for t in times:
+                if cause := _in_python(each.source, member, run, t):
+                    kind = errors.RateError if len(times) == 1 else errors.IntegrationError
+                    failure = kind(f"at t={run.t:g}, {each.source.complaint(cause)}")
+                    failure.__cause__ = cause
+                    return failure
+    return None
+
+
 def _raised(program: Program, run: Run) -> BaseException:
-    """What a function that was not traced has raised."""
+    """What one of the model's functions has raised."""
     cause = vars(run.frame).pop("error", None)
     if run.frame.raised < 0 or not isinstance(cause, Exception | None):
         return cause  # type: ignore[no-any-return]  # From an integrator; or an interrupt.
-    source = program.translator.untraced[run.frame.raised - 1]
+    source = program.translator.fallible[run.frame.raised - 1]
     if cause is None:  # Compiled code keeps no exception, so have Python raise it again.
-        cause = ValueError("an index was out of range, or a draw had an impossible parameter")
-        try:
-            rng, past = np.random.default_rng(0), PastEvents(run.frame.history)
-            evaluate(source, run.frame.raised_in, run.values.copy(), run.t, rng, past)
-        except Exception as error:
-            cause = error
+        cause = _in_python(source, run.frame.raised_in, run, run.t) or ValueError(_UNEXPLAINED)
     complaint = source.complaint(cause)
     misuse = isinstance(cause, errors.ModelError) or "read-only" in str(cause)
     failure = complaint if misuse else errors.SimulationError(f"at t={run.t:g}, {complaint}")
@@ -116,6 +149,9 @@ def failure_of(program: Program, run: Run, scheduler: Scheduler) -> BaseExceptio
     error: BaseException
     if status == codes.RAISED:
         error = _raised(program, run)
+    elif explained := _behind_nan(program, run):
+        error = explained
+        jump = program.problem.jump_name(run.culprit) if status == codes.BAD_RATE else None
     elif status == codes.PLUGIN_FAILURE:
         error = scheduler.failure(run)
         jump = vars(error).get("jump")

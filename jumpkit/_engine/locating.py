@@ -2,7 +2,7 @@
 
 import math
 
-from jumpkit._compiler.program.bounds import LOW
+from jumpkit._compiler.program.bounds import LEVEL, LOW
 from jumpkit._compiler.program.conditions import Conditions
 from jumpkit._engine.run import Run
 from jumpkit._native.struct import kernel
@@ -23,13 +23,20 @@ def next_trigger(run: Run, until: float) -> float:
 
 
 @kernel
-def next_edge(run: Run) -> float:
-    """The first `now`, up to the limit, at which the equations switch; or infinity."""
-    begin, first = run.now + 1e-13 * max(run.end - run.start, abs(run.t)), math.inf
-    for k in range(len(run.edges.moving)):
-        truth = _holds_at(run, run.edges, k, begin)
-        first = min(first, _change(run, run.edges, k, truth, begin, min(run.limit, first)))
-    return first
+def stop_at_edge(run: Run) -> None:
+    """Bring the next stop forward to the first moment at which an input switches or turns."""
+    edges, stop = run.edges, run.stop
+    begin = run.now + 1e-13 * max(run.end - run.start, abs(run.t))
+    for k in range(len(run.edge_times)):
+        if edges.follows_state[k] or run.edge_times[k] <= run.t:
+            time = run.time_inside(begin)
+            run.box[LEVEL] = edges.levels.run(k, run.values, time, run.box, run.frame)
+            change = _change(run, edges.unchanged, k, True, begin, run.limit)
+            run.edge_times[k] = run.time_of(change)
+        stop = min(stop, run.edge_times[k])
+    if stop < run.stop:
+        run.stop, run.limit = stop, max(stop - run.origin - run.carry, run.now)
+        run.attention = -math.inf
 
 
 @kernel
@@ -41,7 +48,7 @@ def _reads_flow(conditions: Conditions, k: int) -> bool:
 def _holds_at(run: Run, conditions: Conditions, k: int, now: float) -> bool:
     if _reads_flow(conditions, k):
         return run.peek(conditions.routines, k, now) > 0.0
-    return conditions.routines.run(k, run.values, run.time_of(now), run.box, run.frame) > 0.0
+    return conditions.routines.run(k, run.values, run.time_inside(now), run.box, run.frame) > 0.0
 
 
 @kernel

@@ -61,19 +61,23 @@ def shade(run: Run) -> None:
 @kernel
 def log_changes(run: Run, effect: int) -> None:
     """Write down what an effect's routine did."""
-    changes, shadow, values = run.journal.changes, run.journal.shadow, run.values
+    changes, values = run.journal.changes, run.values
     if not run.effects.opaque[effect]:
         writes, end = run.effects.writes[effect], changes.size
         if changes.reserve(end + len(writes)):
             for k in range(len(writes)):
                 changes.items[end + k] = values[writes[k]]
             changes.size += len(writes)
-    elif changes.reserve(changes.size + 1 + 2 * len(shadow)):
-        items, end = changes.items, changes.size + 1
-        for slot in range(len(shadow)):
-            if values[slot] != shadow[slot]:
-                items[end], items[end + 1], end = slot, values[slot], end + 2
-        items[changes.size], changes.size = (end - changes.size) // 2, end
+    else:
+        _log_pairs(run, run.writes[: run.written])
+
+
+@kernel
+def _log_pairs(run: Run, slots: Indices) -> None:
+    run.journal.changes.append(float(len(slots)))
+    for slot in slots:
+        run.journal.changes.append(float(slot))
+        run.journal.changes.append(run.values[slot])
 
 
 @kernel
@@ -82,10 +86,7 @@ def log_event(run: Run, jump: int, slots: Indices) -> None:
     if run.journal.kept:
         log_row(run, LEAP - 1 - jump, math.nan)
     if run.journal.complete:
-        run.journal.changes.append(float(len(slots)))
-        for slot in slots:
-            run.journal.changes.append(float(slot))
-            run.journal.changes.append(run.values[slot])
+        _log_pairs(run, slots)
 
 
 @kernel

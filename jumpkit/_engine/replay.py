@@ -69,7 +69,7 @@ class Replay(Struct):
             compiled(walk, Replay, type(task))(self, task)
         if self.frame.raised:
             cause = vars(self.frame)["error"] or ValueError("it raised in compiled code")
-            raise program.translator.untraced[self.frame.raised - 1].complaint(cause)
+            raise program.translator.fallible[self.frame.raised - 1].complaint(cause)
 
     @kernel
     def pass_row(self, row: int) -> None:

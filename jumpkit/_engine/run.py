@@ -5,11 +5,12 @@ import math
 from jumpkit._compiler.codegen.emit import Routines
 from jumpkit._compiler.program.bounds import RANGES, UNTIL, Enclosures
 from jumpkit._compiler.program.callbacks import Triggers
-from jumpkit._compiler.program.conditions import Conditions
+from jumpkit._compiler.program.conditions import Edges
 from jumpkit._compiler.program.dependencies import Dependencies
 from jumpkit._compiler.program.effects import Effects
 from jumpkit._engine.queue import Heap
 from jumpkit._engine.tables import BAD_RATE, FINISHED, RAISED, RUNNING, STALE, Grid, Journal
+from jumpkit._native.containers import Rows
 from jumpkit._native.frame import Frame
 from jumpkit._native.random import Random
 from jumpkit._native.struct import (
@@ -56,8 +57,12 @@ class Run(Struct):
     rates: Routines
     effects: Effects
     triggers: Triggers
-    edges: Conditions
+    edges: Edges
+    edge_times: Floats  # The `t` up to which each edge is known not to come.
     dependencies: Dependencies
+    readers: Rows  # By variable, the jumps that read it, if some effect is opaque.
+    writes: Indices  # The first `written` are the slots that the last effect, if opaque, changed.
+    written: int = 0
     observe: Routines
     owners: Ints
     scratch: Indices
@@ -159,12 +164,33 @@ class Run(Struct):
     @inline_kernel
     def dependants(self, jump: int) -> Indices:
         """The jumps that `jump` disturbs, itself included. Valid until the next call."""
-        return self.dependencies.of(jump, self.scratch, self.listed)
+        known = self.dependencies.of(jump, self.scratch, self.listed)
+        return self._with_readers(known) if self.written else known
+
+    @kernel
+    def _with_readers(self, known: Indices) -> Indices:
+        scratch, listed, count = self.scratch, self.listed, len(known)
+        for k in range(count):
+            scratch[k], listed[known[k]] = known[k], True
+        for slot in self.writes[: self.written]:
+            if slot < len(self.readers.starts) - 1:
+                for other in self.readers[slot]:
+                    scratch[count] = other
+                    count += not listed[other]
+                    listed[other] = True
+        for other in scratch[:count]:
+            listed[other] = False
+        return scratch[:count]
 
     @inline_kernel
     def time_of(self, now: float) -> float:
         """The `t` of a `now`."""
         return min(self.origin + (self.carry + now), self.stop)
+
+    @inline_kernel
+    def time_inside(self, now: float) -> float:
+        """The same, but short of the next stop, where a table may end or an input switch."""
+        return min(self.time_of(now), max(self.stop - abs(self.stop) * 2.3e-16, self.t))
 
     @kernel
     def restart(self) -> None:
@@ -192,7 +218,7 @@ class Run(Struct):
     def peek(self, routines: Routines, number: int, now: float) -> float:
         """What a routine would return at another time in the current ODE step."""
         self.show(now)
-        result = routines.run(number, self.values, self.time_of(now), self.box, self.frame)
+        result = routines.run(number, self.values, self.time_inside(now), self.box, self.frame)
         self.show(self.now)
         return result
 
@@ -206,5 +232,5 @@ class Run(Struct):
                 k, value = self.flow.component[slot], self.values[slot]
                 low, high = dense.span(k, early, late) if k >= 0 else (value, value)
                 box[RANGES + 2 * slot], box[RANGES + 2 * slot + 1] = low, high
-        box[UNTIL] = self.time_of(last)
-        return bounds.routines.run(number, self.values, self.time_of(first), box, self.frame)
+        box[UNTIL] = self.time_inside(last)
+        return bounds.routines.run(number, self.values, self.time_inside(first), box, self.frame)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jumpkit._base.settings import settings
 from jumpkit._compiler.codegen.emit import Body, emit_packed
-from jumpkit._compiler.expr.graph import walk
+from jumpkit._compiler.expr.facts import slots_named
 from jumpkit._compiler.frontend.python import calling_python
 from jumpkit._compiler.program.bounds import RANGES
 from jumpkit._compiler.program.program import Program, System, compile_problem
@@ -58,15 +58,17 @@ def _step_through(
     return batch
 
 
-def _restarts(program: Program, system: System) -> Any:
-    """The effects, with `restarts` widened to all that an aggregator's own equations read."""
+def _restarts(program: Program, system: System, with_rates: bool) -> Any:
+    """The effects, with `restarts` widened to all that the varying rates read, if need be."""
     effects = program.effects
-    if system is program.system:
+    if not with_rates:
         return effects
-    nodes = walk(system.drift)
-    numbers, slots = effects.writes.pairs()
-    restarts = effects.restarts | effects.opaque | any(node.op == "call" for node in nodes)
-    restarts[numbers[np.isin(slots, [node.payload for node in nodes if node.op == "load"])]] = True
+    rates, (numbers, slots) = program.rates, effects.writes.pairs()
+    readers, read = rates.reads.pairs()
+    inputs = np.append(read[rates.varying[readers]], slots_named(system.drift))
+    unknown = (rates.opaque & rates.varying).any() or not system.traced
+    restarts = effects.restarts | effects.opaque | unknown
+    restarts[numbers[np.isin(slots, inputs)]] = True
     fields = {name: getattr(effects, name) for name in effects.fields}
     fields["restarts"] = restarts
     return type(effects)(**fields)
@@ -87,12 +89,14 @@ class _Workspace:
         self._calls_python = program.calls_python or (
             integrator is not None and integrator.calls_python
         )
-        effects, triggers = _restarts(program, system), program.triggers
-        self._changeable = (
-            program.problem._parameters.stop if program.storage.changing else program.n_variables
+        with_rates = system is not program.system or aggregator.samples_rates
+        edges, triggers = program.edges(with_rates), program.triggers
+        effects = _restarts(
+            program, system, system is not program.system or edges.any_follow and with_rates
         )
+        self._changeable, listed = program.changeable, int(effects.scattered.max(initial=0))
         self._eventful = bool(
-            len(system.slots) + len(triggers.conditional) + program.uses_history
+            len(system.slots) + len(triggers.conditional) + program.uses_history + edges.any_follow
             or effects.careful[:count].any()
             or triggers.delays.addresses.any()
         )
@@ -103,14 +107,17 @@ class _Workspace:
             rng=frame.rng,
             frame=frame,
             flow=flow,
-            box=np.zeros(RANGES + 2 * program.n_variables),
+            box=np.zeros(max(RANGES + 2 * program.n_variables, listed)),
             n_jumps=count,
             terms=program.rates.terms,
             rates=program.rate_routines(),
             effects=effects,
             triggers=triggers,
-            edges=program.edges(system is not program.system),
-            dependencies=program.dependencies,
+            edges=edges,
+            edge_times=np.zeros(len(edges.follows_state)),
+            dependencies=program.watched_dependencies,
+            readers=program.readers,
+            writes=np.zeros(max(len(shadow), listed), np.int32),
             observe=program.observe,
             owners=program.owners,
             scratch=np.zeros(count + 1, np.int32),

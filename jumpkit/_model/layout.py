@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jumpkit._base.errors import ModelError, unknown_name
-from jumpkit._model.modules import Skeleton
+from jumpkit._model.modules import Held, Skeleton
 
 _INDEXED = re.compile(r"(.+)\[(\d+(?:\s*,\s*\d+)*)\]")
 
@@ -50,7 +50,7 @@ class Layout:
     """The slots, from `start` up to `stop`, of a set of names.
 
     A plain sequence is one array, whose name is `sequence`, and is indexed directly. The numbers
-    of Equinox `modules` are fields like the rest.
+    of Equinox `modules` are fields like the rest. Other objects are among the `modules` too.
     """
 
     noun: str
@@ -58,7 +58,7 @@ class Layout:
     start: int
     stop: int
     sequence: str | None = None
-    modules: Mapping[str, Skeleton] = dataclasses.field(default_factory=dict)
+    modules: Mapping[str, Skeleton | Held] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(

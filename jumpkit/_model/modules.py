@@ -1,9 +1,10 @@
-"""Equinox modules among the parameters: their numbers go into the values, like any others."""
+"""Objects among the parameters. The numbers of an Equinox module go into the values, like any
+others. A spline, a graph or the like is held as it is."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Number, Real
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,35 @@ class Skeleton:
         return Skeleton, (self.build(_Hole),)  # A module survives pickling; its structure does not.
 
 
+@dataclass(frozen=True, eq=False)
+class Held:
+    """A parameter that is not an array of numbers. Code is compiled for this very object."""
+
+    value: Any
+
+    def build(self, get: Callable[[str], Any]) -> Any:
+        """The object."""
+        return self.value
+
+
+def is_object(value: Any) -> bool:
+    """Whether a parameter is data of some other kind than a number or a rectangular array."""
+    if isinstance(value, Number | str | bytes | None) or hasattr(value, "__float__"):
+        return isinstance(value, np.ndarray) and value.dtype == object and _is_ragged(value)
+    if isinstance(value, list | tuple):
+        return _is_ragged(value) or any(
+            callable(item) or isinstance(item, Mapping | Set) for item in value[:1]
+        )
+    return not (
+        isinstance(value, range) or hasattr(value, "__array__") or hasattr(value, "typecode")
+    ) or hasattr(value, "tocsr")
+
+
+def _is_ragged(rows: Any) -> bool:
+    sized = all(isinstance(row, list | tuple | np.ndarray | Set) for row in rows)
+    return sized and len(set(map(len, rows))) > 1
+
+
 def without_modules(params: Any) -> tuple[Any, dict[str, Skeleton]]:
     """`params`, with each module replaced by its numbers, named like `net.layers[0].bias`."""
     equinox = sys.modules.get("equinox")  # Whoever holds a module has imported it.
@@ -70,7 +100,7 @@ def _split(name: str, module: Any, numbers: dict[str, Any]) -> Skeleton:
     return Skeleton(jax.tree.map_with_path(hollow, module))
 
 
-def with_modules(numbers: Mapping[str, Any], skeletons: Mapping[str, Skeleton]) -> Any:
+def with_modules(numbers: Mapping[str, Any], skeletons: Mapping[str, Skeleton | Held]) -> Any:
     """The inverse of `without_modules`."""
     rest = dict(numbers)
     modules = {name: skeleton.build(rest.pop) for name, skeleton in skeletons.items()}

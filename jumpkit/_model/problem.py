@@ -17,7 +17,7 @@ from jumpkit._model.callbacks import Callback
 from jumpkit._model.graphs import edges_of
 from jumpkit._model.jumps import AnyJump, JumpFamily, MassActionJump, size_of
 from jumpkit._model.layout import Derived, Layout, Resolver, as_numbers, derivation_order, derive
-from jumpkit._model.modules import with_modules, without_modules
+from jumpkit._model.modules import Held, is_object, with_modules, without_modules
 from jumpkit._model.snapshot import Snapshot
 
 
@@ -32,7 +32,8 @@ class JumpProblem:
         u0: The initial state: a dict of numbers and arrays, or a plain sequence.
         tspan: The first and last time.
         params: A dict of numbers and arrays, or a plain sequence. A value here or in `u0` may be
-            `Derived` from the parameters. The whole, or a value, may be an Equinox module.
+            `Derived` from the parameters. The whole, or a value, may be an Equinox module. A
+            value may also be an object such as a spline, a graph, a sparse matrix or ragged lists.
         flow: `flow(u, p, t)` returns the derivatives of the continuous variables, by name.
         noise: `noise(u, p, t)` returns the diagonal Ito noise of continuous variables, by name.
         callbacks: `At`, `When` and `StopWhen` objects.
@@ -96,10 +97,11 @@ class JumpProblem:
         own["max_step"] = min((jump._max_step for jump in self.jumps), default=math.inf)
         own["_shared"] = {}
         params, modules = without_modules({} if params is None else params)
-        self._assign(_named("u", u0, snapshot), _named("p", params, snapshot), tspan)
+        params, held = _without_objects(params, snapshot)
+        self._assign(_named("u", u0, snapshot), _named("p", params, snapshot), held, tspan)
         state = own["_state"] = Layout.of("variable", self._values["u"], 0, _sequence("u", u0))
         layout = Layout.of("parameter", self._values["p"], state.stop, _sequence("p", params))
-        own["_parameters"] = dataclasses.replace(layout, modules=modules)
+        own["_parameters"] = dataclasses.replace(layout, modules=modules | held)
         self._publish()
         if clash := self.observables.keys() & state.fields.keys():
             raise ModelError(f"{min(clash)!r} is both a variable and an observable. Rename one.")
@@ -117,11 +119,26 @@ class JumpProblem:
         return f"{name}[{index - self._offsets[position]}]" if family else name
 
     def replace(self, *, params: Any = None, u0: Any = None, tspan: Any = None) -> Self:
-        """A problem with the given names merged in. It shares all compiled code with this one."""
-        new = copy.copy(self)
+        """A problem with the given names merged in.
+
+        It shares all compiled code with this one, unless it changes a parameter that is an object,
+        or one that says which variables a function reads or writes.
+        """
+        new, held = copy.copy(self), self._held
+        if changed := [
+            name for name in held if params is not None and name in (_as_mapping(params) or ())
+        ]:
+            params = dict(_as_mapping(params) or {})
+            held |= {
+                name: Held(_frozen_data(name, params.pop(name), Snapshot())) for name in changed
+            }
+            modules = {**self._parameters.modules, **held}
+            vars(new).update(
+                _shared={}, _parameters=dataclasses.replace(self._parameters, modules=modules)
+            )
         state = _merged(self._state, "u", self._given["u"], u0)
         parameters = _merged(self._parameters, "p", self._given["p"], params)
-        new._assign(state, parameters, self.tspan if tspan is None else tspan)
+        new._assign(state, parameters, held, self.tspan if tspan is None else tspan)
         for layout, values in (
             (self._state, new._values["u"]),
             (self._parameters, new._values["p"]),
@@ -135,7 +152,7 @@ class JumpProblem:
         if new._derived != self._derived or any(
             parameters[name] is not self._given["p"][name] for name in self._derived
         ):  # Callbacks derive parameters in compiled code, which would now be the wrong code.
-            vars(new)["_shared"] = {} if self.callbacks else self._shared
+            vars(new)["_shared"] = {} if self.callbacks else new._shared
         new._publish()
         return new
 
@@ -176,8 +193,14 @@ class JumpProblem:
         print(report := explain(self))
         return report
 
-    def _assign(self, state: dict[str, Any], parameters: dict[str, Any], tspan: Any) -> None:
-        p = Resolver(parameters)
+    @property
+    def _held(self) -> dict[str, Held]:
+        return {name: x for name, x in self._parameters.modules.items() if isinstance(x, Held)}
+
+    def _assign(
+        self, state: dict[str, Any], parameters: dict[str, Any], held: dict[str, Held], tspan: Any
+    ) -> None:
+        p = Resolver(parameters | {name: each.value for name, each in held.items()})
         values = {"p": {name: p[name] for name in parameters}}
         values["u"] = {name: derive("variable", name, value, p) for name, value in state.items()}
         vars(self).update(
@@ -290,6 +313,24 @@ def _as_mapping(values: Any) -> Mapping[Any, Any] | None:
     return None
 
 
+def _without_objects(params: Any, snapshot: Snapshot) -> tuple[Any, dict[str, Held]]:
+    """The parameters that are numbers, and frozen copies of the rest."""
+    named = _as_mapping(params) or {}
+    held = {
+        name: Held(_frozen_data(name, value, snapshot))
+        for name, value in named.items()
+        if not isinstance(value, Derived) and is_object(value)
+    }
+    return {k: v for k, v in named.items() if k not in held} if held else params, held
+
+
+def _frozen_data(name: str, value: Any, snapshot: Snapshot) -> Any:
+    try:
+        return snapshot.root(value)
+    except ModelError as error:
+        raise ModelError(f"the parameter {name!r}: {error}") from None
+
+
 def _sequence(key: str, values: Any) -> str | None:
     return key if _as_mapping(values) is None else None
 
@@ -328,4 +369,13 @@ def _merged(layout: Layout, key: str, old: dict[str, Any], changes: Any) -> dict
     new = _named(key, changes, Snapshot())
     for name in new.keys() - old.keys():
         raise ModelError(unknown_name(layout.noun, name, old))
-    return {**old, **new}
+    return old | {name: _like(old[name], value) for name, value in new.items()}
+
+
+def _like(old: Any, new: Any) -> Any:
+    """Truth values stay so if they are replaced by zeros and ones."""
+    if type(old) is bool and type(new) in (int, float) and new in (0, 1):
+        return bool(new)
+    if isinstance(new, np.ndarray) and getattr(old, "dtype", None) == np.bool_:
+        return as_numbers("parameter", "", new != 0) if np.isin(new, (0, 1)).all() else new
+    return new

@@ -54,6 +54,13 @@ class Frame(Struct):
 
 
 @kernel
+def complain(frame: Frame, number: int, member: float) -> float:
+    """Note, for traced code, that Python would have raised an exception."""
+    frame.raised, frame.raised_in = number, int(member)
+    return math.nan
+
+
+@kernel
 def draw(frame: Frame, kind: int, a: float, b: float) -> float:
     """A basic draw for traced code; NaN if its parameters are impossible.
 

@@ -12,6 +12,10 @@ COMPILING = threading.RLock()
 """Held by whoever compiles, so that threads neither race nor repeat each other's work."""
 
 
+add_symbol = llvm.add_symbol
+"""Make a function at some address known to all code that is loaded from now on."""
+
+
 @functools.cache
 def host() -> tuple[str, str]:
     """The processor's name and features. `JUMPKIT_CPU` names a lesser one to compile for."""

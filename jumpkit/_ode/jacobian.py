@@ -8,6 +8,7 @@ import numpy as np
 from jumpkit._compiler.codegen.emit import Body, Routines, emit, emit_one
 from jumpkit._compiler.expr.calculus import jacobian
 from jumpkit._compiler.expr.graph import TIME, Expr, load, walk
+from jumpkit._compiler.expr.tables import region_read
 from jumpkit._compiler.program.program import System
 from jumpkit._native.containers import Rows
 from jumpkit._native.struct import Floats, Indices, Struct, kernel
@@ -77,6 +78,9 @@ def _dependence(nodes: list[Expr], variables: list[Expr]) -> dict[int, int]:
     everything = (1 << len(variables)) - 1
     for node in nodes:
         mask = everything if node.op == "call" else masks.get(node.key, 0)
+        if region := region_read(node):
+            inside = range(region.start, region.start + region.size)
+            mask = sum(1 << k for k, leaf in enumerate(variables) if leaf.payload in inside)
         for arg in () if node.boolean else node.args:
             mask |= masks[arg.key]
         masks[node.key] = mask

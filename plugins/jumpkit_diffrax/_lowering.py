@@ -25,7 +25,7 @@ def lower(roots: Sequence[Expr], slots: Ints) -> Field:
     places: dict[int, tuple[int, int]] = {}  # Of each node: its group, and its lane there.
     for node in walk(roots):
         kind = node.payload in components if node.op == "load" else None
-        kind = node.payload if node.op == "call" else kind
+        kind = node.payload if node.op in ("call", "lookup") else kind
         shape = (node.op, kind, *(places[arg.key][0] for arg in node.args))
         if (number := numbers.setdefault(shape, len(groups))) == len(groups):
             groups.append([])
@@ -55,6 +55,9 @@ def lower(roots: Sequence[Expr], slots: Ints) -> Field:
                 times, members = (jnp.broadcast_to(each, len(nodes)) for each in args)
                 result = function(values.at[slots].set(y), times, members.astype(int))
                 result = result if first.payload.fetched else result[:, 0]
+            elif first.op == "lookup":
+                columns = jnp.broadcast_arrays(*args)
+                result = first.payload.evaluate(jnp, values.at[slots].set(y), *columns)
             elif first.op == "fetch":
                 result = _take(args[0][0], payloads)
             else:

@@ -33,6 +33,7 @@ class TauLeaping(Aggregator):
 
     name = "tau_leaping"
     exact = False
+    samples_rates = True
 
     def __post_init__(self) -> None:
         if self.dt is not None and not (isinstance(self.dt, Real) and 0 < self.dt < math.inf):

@@ -37,6 +37,8 @@ class _BySite(Aggregator):
         for number in np.flatnonzero(rates.varying | rates.opaque)[:1]:
             reason = "cannot be traced" if rates.opaque[number] else "varies between events"
             return f"the rate of {local.jump_name(number)!r} {reason}"
+        if rates.computed_slots:
+            return "a rate reads an array of parameters at a computed index"
         return None
 
     def recast(self, problem: Any) -> JumpProblem:

@@ -22,7 +22,8 @@ class StepGraph(NamedTuple):
 
 def fuses(program: Program) -> bool:
     """Whether computing every rate at each event is the fastest way."""
-    return 0 < program.n_jumps <= _MOST_JUMPS and not program.rates.opaque.any()
+    rates = program.rates
+    return 0 < program.n_jumps <= _MOST_JUMPS and rates.formulas and not rates.opaque.any()
 
 
 def plain_effects(program: Program) -> bool:

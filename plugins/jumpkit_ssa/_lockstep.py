@@ -80,7 +80,7 @@ def suits_lanes(program: Program) -> bool:
     """Whether the model is small, and nothing happens in it but increments."""
 
     def suits() -> bool:
-        busy = len(program.system.slots) or program.problem.callbacks or program.translator.untraced
+        busy = len(program.system.slots) or program.problem.callbacks or program.translator.fallible
         small = fuses(program) and program.n_variables <= _MOST_VARIABLES
         return small and not busy and plain_effects(program) and not program.effects.careful.any()
 

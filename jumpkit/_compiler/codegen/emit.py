@@ -6,16 +6,19 @@ rates cost LLVM no more than one.
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jumpkit._compiler.codegen.lookups import dissect_lookup, lookup_assembly, with_helpers
 from jumpkit._compiler.codegen.rank import entry_assembly, rank_assembly
 from jumpkit._compiler.expr.graph import OPERATIONS, Expr, constant, walk
 from jumpkit._compiler.expr.operations import literal
+from jumpkit._compiler.expr.special import PREFIX, address_in_scipy
 from jumpkit._native import llvm
 from jumpkit._native.cache import compiled, ledger
-from jumpkit._native.frame import Frame, draw
+from jumpkit._native.frame import Frame, complain, draw
 from jumpkit._native.primitives import call
 from jumpkit._native.struct import Floats, Indices, Ints, Struct, address_of, inline_kernel
 
@@ -28,7 +31,7 @@ _CALLED = re.compile(r"call double @([\w.]+)\(([^)]*)\)")
 class Body(NamedTuple):
     """What a routine returns, writes to `out` by position, and stores in the values by slot.
 
-    Everything is read before anything is written.
+    Everything is read before anything is written. A slot that is computed is an expression.
     """
 
     result: Expr = constant(0.0)
@@ -126,32 +129,44 @@ def _module(text: str) -> Any:
     """Parse functions, after declaring the mathematical ones that they call."""
     called = {name: passed for name, passed in _CALLED.findall(text) if "ptr" not in passed}
     for name, passed in called.items():
-        parameters = ", ".join(["double"] * (passed.count(",") + 1))
+        count = passed.count(",") + 1
+        if name.startswith(PREFIX):
+            llvm.add_symbol(name, address_in_scipy(name.removeprefix(PREFIX), count))
+        parameters = ", ".join(["double"] * count)
         text += f"\ndeclare double @{name}({parameters}) memory(none) nounwind willreturn"
-    return llvm.parse(text)
+    return llvm.parse(with_helpers(text))
 
 
 def _dissect(body: Body, keep: list[Any]) -> tuple[tuple[Any, ...], list[Any]]:
     """A body's shape, as a list of steps, and the operands that those steps take in turn."""
     outputs = [(k, x) for k, x in body.outputs if not (x.op == "fetch" and x.payload == k)]
     in_place = [x.args[0] for k, x in body.outputs if x.op == "fetch" and x.payload == k]
-    nodes = walk([*in_place, *(x for _, x in (*outputs, *body.stores)), body.result])
+    computed = [slot for slot, _ in body.stores if isinstance(slot, Expr)]
+    nodes = walk([*in_place, *(x for _, x in (*outputs, *body.stores)), *computed, body.result])
     position = {node.key: k for k, node in enumerate(nodes)}
     steps: list[Any] = []
     operands: list[Any] = []
     for node in nodes:
-        steps.append((node.op, *[position[arg.key] for arg in node.args]))
-        if node.op == "call":
+        op = node.op
+        if op == "call":
             keep.append(node.payload)
             operands.append(node.payload.address)
-        elif node.op == "entry":
+        elif op == "entry":
             keep.append(table := np.array(node.payload))
             operands.append(address_of(table))
+        elif op == "lookup":
+            op, more = dissect_lookup(node.payload, keep)
+            operands += more
         elif node.payload is not None:
-            operands.append(node.payload[0] if node.op == "draw" else node.payload)
+            operands.append(node.payload[0] if op == "draw" else node.payload)
+        steps.append((op, *[position[arg.key] for arg in node.args]))
     for op, writes in (("output", outputs), ("store", body.stores)):
-        steps += [(op, position[value.key]) for _, value in writes]
-        operands += [target for target, _ in writes]
+        for target, value in writes:
+            if isinstance(target, Expr):
+                steps.append(("scatter", position[value.key], position[target.key]))
+            else:
+                steps.append((op, position[value.key]))
+                operands.append(target)
     return (*steps, ("return", position[body.result.key])), operands
 
 
@@ -163,30 +178,34 @@ class _Writer:
         self._lines: list[str] = []
         self._conditions: set[int] = set()
         self._tabled: list[Any] = []
+        self._width = 0
         operands = [
             self._operand(k, np.asarray(column)) for k, column in enumerate(group.columns())
         ]
         self._operands = iter(operands)
         if self._tabled:
-            keep.append(
-                table := np.stack([column.view(np.int64) for column in self._tabled], axis=1)
-            )
+            keep.append(table := np.concatenate(self._tabled, axis=1))
             base = f"ptr inttoptr (i64 {address_of(table)} to ptr)"
-            self._lines.insert(0, f"%row = getelementptr [{table.shape[1]} x i64], {base}, i64 %i")
+            self._lines.insert(0, f"%row = getelementptr [{table.shape[1]} x i32], {base}, i64 %i")
 
     def _operand(self, k: int, column: Any) -> str:
         """An immediate if the members agree, `first + i` if they count up, or else a load."""
         real = column.dtype.kind == "f"
         column = np.ascontiguousarray(column, np.float64 if real else np.int64).reshape(-1)
-        bits = column.view(np.int64)
+        bits, add = column.view(np.int64), self._lines.append
         if len(bits) == 1 or (bits == bits[0]).all():
             return literal(column[0]) if real else str(column[0])
         if not real and (np.diff(column) == 1).all():
-            self._lines.append(f"%o{k} = add i64 %i, {column[0]}")
+            add(f"%o{k} = add i64 %i, {column[0]}")
+            return f"%o{k}"
+        add(f"%o{k}.at = getelementptr i32, ptr %row, i64 {self._width}")
+        if not real and abs(column).max() < 2**31:  # Slots take half the room in the cache.
+            add(f"%o{k}.short = load i32, ptr %o{k}.at\n%o{k} = sext i32 %o{k}.short to i64")
+            column = column.astype(np.int32)
         else:
-            self._lines.append(f"%o{k}.at = getelementptr i64, ptr %row, i64 {len(self._tabled)}")
-            self._lines.append(f"%o{k} = load {'double' if real else 'i64'}, ptr %o{k}.at")
-            self._tabled.append(column)
+            add(f"%o{k} = load {'double' if real else 'i64'}, ptr %o{k}.at, align 4")
+        self._tabled.append(column.view(np.int32).reshape(len(column), -1))
+        self._width += self._tabled[-1].shape[1]
         return f"%o{k}"
 
     def function(self, name: str) -> str:
@@ -218,6 +237,19 @@ class _Writer:
             address = compiled(draw, Frame, int, float, float).address
             passed = f"ptr %frame, i64 {next(self._operands)}, double {given[0]}, double {given[1]}"
             add(f"{r} = call double inttoptr (i64 {address} to ptr)({passed})")
+        elif op == "check":
+            address = compiled(complain, Frame, int, float).address
+            passed = f"ptr %frame, i64 {next(self._operands)}, double {given[2]}"
+            add(f"br i1 {self._truth(args[1])}, label {r}.fails, label {r}.passes\n{r[1:]}.fails:")
+            add(f"{r} = call double inttoptr (i64 {address} to ptr)({passed})")
+            add(f"ret double {r}\n{r[1:]}.passes:")
+            return given[0]
+        elif op.startswith("lookup"):
+            add(lookup_assembly(r, op, given, list(islice(self._operands, 4))))
+        elif op == "scatter":
+            add(f"{r}.slot = fptosi double {given[1]} to i64")
+            add(f"{r}.at = getelementptr inbounds double, ptr %values, i64 {r}.slot")
+            add(f"store double {given[0]}, ptr {r}.at")
         elif op == "rank":
             add(rank_assembly(r, *given))
         elif op == "entry":

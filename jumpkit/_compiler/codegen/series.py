@@ -39,7 +39,7 @@ done:
 }}
 """
 _LITERAL = re.compile(r"(?<=[ (])(0x[0-9A-F]{16}|-?\d+\.\d+|true)\b")
-_C_FUNCTION = re.compile(r"call double @(\w+)\(")
+_C_FUNCTION = re.compile(r"call double @(\w+)\((?=([^)]*))")
 
 
 def emit_series(body: Body, slots: int, lanes: int = 1) -> Routines:
@@ -64,7 +64,8 @@ def emit_series(body: Body, slots: int, lanes: int = 1) -> Routines:
 
 def _widened(text: str, lanes: int) -> str:
     """The same function, with a vector in place of every number and every truth value."""
-    helpers = "".join(_lane_by_lane(name, lanes) for name in set(_C_FUNCTION.findall(text)))
+    called = {name: passed.count(",") + 1 for name, passed in _C_FUNCTION.findall(text)}
+    helpers = "".join(_lane_by_lane(name, count, lanes) for name, count in called.items())
     text = _C_FUNCTION.sub(r"call double @\1.lanes(", text).replace(".f64(", f".v{lanes}f64(")
     text = re.sub(r"\b(double|i1)\b", rf"<{lanes} x \1>", text)
     text = re.sub(r"^(store .*|.* = load .*)$", r"\1, align 8", text, flags=re.MULTILINE)
@@ -72,15 +73,15 @@ def _widened(text: str, lanes: int) -> str:
     return _LITERAL.sub(splat, text) + helpers
 
 
-def _lane_by_lane(name: str, lanes: int) -> str:
-    """A vector form of one of the C library's functions, which all take one argument here."""
-    vector = f"<{lanes} x double>"
-    steps = "".join(
-        f"""
-        %x{k} = extractelement {vector} %r0, i64 {k}
-        %y{k} = call double @{name}(double %x{k})
-        %r{k + 1} = insertelement {vector} %r{k}, double %y{k}, i64 {k}"""
-        for k in range(lanes)
-    )
-    head = f"define internal {vector} @{name}.lanes({vector} %r0) alwaysinline"
-    return f"\n{head} {{{steps}\nret {vector} %r{lanes}\n}}"
+def _lane_by_lane(name: str, arguments: int, lanes: int) -> str:
+    """A vector form of one of the C library's functions."""
+    vector, steps = f"<{lanes} x double>", []
+    for k in range(lanes):
+        steps += [f"%x{k}.{n} = extractelement {vector} %a{n}, i64 {k}" for n in range(arguments)]
+        passed = ", ".join(f"double %x{k}.{n}" for n in range(arguments))
+        before = f"%r{k}" if k else "poison"
+        steps.append(f"%y{k} = call double @{name}({passed})")
+        steps.append(f"%r{k + 1} = insertelement {vector} {before}, double %y{k}, i64 {k}")
+    parameters = ", ".join(f"{vector} %a{n}" for n in range(arguments))
+    head = f"define internal {vector} @{name}.lanes({parameters}) alwaysinline {{"
+    return "\n".join(["", head, *steps, f"ret {vector} %r{lanes}", "}"])

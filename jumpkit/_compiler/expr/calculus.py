@@ -1,42 +1,10 @@
-"""Graphs derived from graphs: bounds over a box of states, and derivatives."""
+"""Derivatives of graphs."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jumpkit._compiler.expr.graph import OPERATIONS, Expr, apply, constant, walk, where
-from jumpkit._compiler.expr.interval_rules import Interval
-
-
-def enclose(
-    expression: Expr, leaf_range: Callable[[Expr], Interval | None]
-) -> tuple[Interval, Expr]:
-    """Bounds on `expression` while each leaf stays in its range; None means that it stays put.
-
-    The bounds hold wherever the expression is defined. The second result is a condition: that
-    some function may have been given an argument outside its domain.
-    """
-    ranges: dict[int, Interval] = {}
-    doubt = constant(False)
-    for node in walk([expression]):
-        args = [ranges[arg.key] for arg in node.args]
-        if node.op not in OPERATIONS:
-            ranges[node.key] = leaf_range(node) or Interval(node, node)
-        elif all(x.low is arg and x.high is arg for x, arg in zip(args, node.args, strict=True)):
-            ranges[node.key] = Interval(node, node)
-        else:
-            operation = OPERATIONS[node.op]
-            if operation.domain:
-                least, most = operation.domain
-                doubt = doubt | (args[0].low < least) | (args[0].high > most)
-                args = [
-                    Interval(*(apply("minimum", apply("maximum", x, least), most) for x in args[0]))
-                ]
-            ranges[node.key] = operation.interval(*args)
-    return ranges[expression.key], doubt
-
-
-UNKNOWN = Interval(constant(-math.inf), constant(math.inf))
+from jumpkit._compiler.expr.graph import OPERATIONS, Expr, constant, walk, where
+from jumpkit._compiler.expr.tables import region_read
 
 
 def jacobian(expressions: Sequence[Expr], variables: Sequence[Expr]) -> list[dict[int, Expr]]:
@@ -50,14 +18,22 @@ def jacobian(expressions: Sequence[Expr], variables: Sequence[Expr]) -> list[dic
     for node in walk(expressions):
         if node.op in ("call", "fetch", "draw"):
             raise ValueError("a function that was not traced has no derivative")
-        if node.key not in tangents:
+        if (region := region_read(node)) and node.payload.way == "read":
+            tangents[node.key] = {
+                position: 1.0 * (node.args[0] == leaf.payload - region.start)
+                for position, leaf in enumerate(variables)
+                if leaf.op == "load" and 0 <= leaf.payload - region.start < region.size
+            }
+        elif node.key not in tangents:
             tangents[node.key] = _chain(node, [tangents[arg.key] for arg in node.args])
     return [dict(tangents[each.key]) for each in expressions]
 
 
 def _chain(node: Expr, inner: list[Mapping[int, Expr]]) -> Mapping[int, Expr]:
-    if not any(inner):
+    if not any(inner) or node.op == "lookup":
         return {}
+    if node.op == "check":
+        return inner[0]
     if node.op == "where":  # Not a product with 0 and 1: the side not taken may be NaN.
         _, a, b = inner
         return {k: where(node.args[0], a.get(k, 0.0), b.get(k, 0.0)) for k in sorted({*a, *b})}

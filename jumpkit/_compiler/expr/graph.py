@@ -4,18 +4,37 @@ Equal expressions are the same object, so common subexpressions are shared as th
 constant or a slot may be an array with one entry, or lane, for each member of a family.
 """
 
+import hashlib
 import itertools
 import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 
 class Untraceable(BaseException):
-    """A function did something that a graph cannot express. No `except Exception` can hide it."""
+    """A function did something that a graph cannot express.
+
+    The tracer is told as soon as one is made, so that no `except` on the way can hide it.
+    """
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        if Expr.tracer is not None:
+            Expr.tracer.interrupt(self)
+
+
+class Tracer(Protocol):
+    """What an expression asks of the tracer, when Python wants more of it than arithmetic."""
+
+    def interrupt(self, cause: BaseException) -> None: ...
+    def spend(self) -> None: ...
+    def decide(self, condition: "Expr") -> bool: ...
+    def number(self, value: "Expr") -> Any: ...
+    def call(self, function: Any, /, *arguments: Any, **keywords: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -58,8 +77,9 @@ class Expr:
     """A node: an operation on `args`, or a leaf with a `payload`.
 
     The leaves are `const`, `time`, `load` (a slot of the values) and `argument` (an element of
-    `out`). `draw` is a random number. `call` runs a function that could not be traced, and `fetch`
-    reads what that call wrote to `out`. `_tables` adds two nodes for plugins.
+    `out`). `draw` is a random number, and `lookup` reads or searches a table. `check` passes on its
+    first argument, but ends the run if its second holds. `call` runs a function that could not be
+    traced, and `fetch` reads what that call wrote to `out`. `rank` adds two nodes for plugins.
     """
 
     __slots__ = ("__weakref__", "args", "boolean", "key", "op", "payload")
@@ -69,12 +89,8 @@ class Expr:
     boolean: bool
     key: int
 
-    decide: ClassVar[Callable[["Expr"], bool] | None] = None
-    """Set by the tracer, to choose which way an `if` goes."""
-    budget: ClassVar[float] = np.inf
-    """How many more operations the function being traced may perform."""
+    tracer: ClassVar[Tracer | None] = None
 
-    __hash__ = None  # type: ignore[assignment]  # So that `table.get(x)` fails and does not miss.
     __add__, __radd__ = _binary("add"), _binary("add", True)
     __sub__, __rsub__ = _binary("subtract"), _binary("subtract", True)
     __mul__, __rmul__ = _binary("multiply"), _binary("multiply", True)
@@ -101,39 +117,47 @@ class Expr:
         return apply("logical_not", *_booleans(self))
 
     def __round__(self, digits: int = 0) -> "Expr":
-        return _concrete_only("round to digits") if digits else apply("rint", self)
+        return apply("rint", self * 10.0**digits) / 10.0**digits if digits else apply("rint", self)
 
     def __bool__(self) -> bool:
         if self.op == "const" and np.all(self.payload) == np.any(self.payload):
             return bool(np.all(self.payload))
-        if Expr.decide is None:
-            raise TypeError("an expression has no truth value outside a trace")
-        return Expr.decide(truth(self))
+        return _tracer().decide(truth(self))
 
     def __float__(self) -> float:
-        return float(self.payload) if self.is_number else _concrete_only("this function")
+        return float(self.payload if self.is_number else _tracer().number(self))
 
     def __int__(self) -> int:
         return int(float(self))
 
     def __index__(self) -> int:
-        return int(self.payload) if self.is_number else _concrete_only("an index or a range")
+        if not (value := float(self)).is_integer():
+            raise TypeError(f"the index {value} is not a whole number")
+        return int(value)
+
+    def __hash__(self) -> int:
+        return hash(_tracer().number(self))
 
     def __format__(self, specification: str) -> str:
-        return format(float(self), specification)
+        return format(self.payload if self.is_number else _tracer().number(self), specification)
 
     def __str__(self) -> str:
         return format(self)
 
-    def __array_ufunc__(self, *arguments: Any, **keywords: Any) -> Any:
-        from jumpkit._compiler.frontend.arrays import run_ufunc
+    def __deepcopy__(self, _: Any = None) -> "Expr":
+        return self
 
-        return run_ufunc(*arguments, **keywords)
+    __copy__ = __deepcopy__
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        function = ufunc if method == "__call__" else getattr(ufunc, method)
+        if Expr.tracer is None:  # A NumPy number on the left of an operator comes here.
+            name = function.__name__
+            return BINARY[name](*inputs) if name in BINARY else apply(name, *inputs)
+        return Expr.tracer.call(function, *inputs, **keywords)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
-        from jumpkit._compiler.frontend.arrays import run_function
-
-        return run_function(function, arguments, keywords)
+        return _tracer().call(function, *arguments, **keywords)
 
     @property
     def is_number(self) -> bool:
@@ -141,13 +165,19 @@ class Expr:
         return self.op == "const" and not isinstance(self.payload, np.ndarray)
 
 
-def _concrete_only(use: str) -> NoReturn:
-    raise Untraceable(f"{use} needs a concrete number")
+def _tracer() -> Tracer:
+    if Expr.tracer is None:
+        raise TypeError("an expression has no value outside a trace")
+    return Expr.tracer
 
 
 def identity(payload: Any) -> Any:
     """A hashable stand-in for a slot or a constant, with or without lanes."""
-    return payload.tobytes() if isinstance(payload, np.ndarray) else payload
+    if not isinstance(payload, np.ndarray):
+        return payload
+    if payload.size < 64:
+        return payload.tobytes()
+    return hashlib.sha256(np.ascontiguousarray(payload)).digest()
 
 
 def node(op: str, args: tuple[Expr, ...] = (), payload: Any = None, boolean: bool = False) -> Expr:
@@ -190,15 +220,20 @@ def argument(position: Any) -> Expr:
 
 def apply(name: str, *operands: Any) -> Expr:
     """An operation from the table, by its NumPy name."""
-    Expr.budget -= 1
-    if Expr.budget < 0:
-        raise Untraceable("it is too long to unroll")
+    if Expr.tracer is not None:
+        Expr.tracer.spend()
     args, operation = tuple(map(constant, operands)), OPERATIONS[name]
     boolean = operation.boolean
     if name == "where":
         if args[0].is_number or args[1] is args[2]:
             return args[2] if args[0].is_number and not args[0].payload else args[1]
         boolean = args[1].boolean and args[2].boolean
+    elif name in ("logical_and", "logical_or"):
+        for known, other in (args, args[::-1]):
+            if known.is_number:
+                return other if bool(known.payload) == (name == "logical_and") else known
+    elif name == "logical_not" and args[0].op == name:
+        return args[0].args[0]
     if all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
             value = operation.evaluate(np, *(arg.payload for arg in args))
@@ -253,6 +288,8 @@ BINARY: dict[str, Callable[[Any, Any], Expr]] = {
     "power": _power,
     "bitwise_and": lambda a, b: apply("logical_and", *_booleans(a, b)),
     "bitwise_or": lambda a, b: apply("logical_or", *_booleans(a, b)),
+    "greater": lambda a, b: apply("less", b, a),
+    "greater_equal": lambda a, b: apply("less_equal", b, a),
 }
 
 
@@ -279,9 +316,11 @@ def rebuild(old: Expr, args: Iterable[Expr]) -> Expr:
     new = tuple(args)
     if all(a is b for a, b in zip(new, old.args, strict=True)):
         return old
-    return (
-        apply(old.op, *new) if old.op in OPERATIONS else node(old.op, new, old.payload, old.boolean)
-    )
+    if old.op == "lookup":
+        return old.payload(*new)  # type: ignore[no-any-return]
+    if old.op in OPERATIONS:
+        return apply(old.op, *new)
+    return node(old.op, new, old.payload, old.boolean)
 
 
 def rewrite(roots: Iterable[Expr], change: Callable[[Expr], Expr]) -> list[Expr]:
@@ -293,12 +332,13 @@ def rewrite(roots: Iterable[Expr], change: Callable[[Expr], Expr]) -> list[Expr]
     return [new[root.key] for root in roots]
 
 
-def for_member(expression: Expr, member: int) -> Expr:
-    """A family's expression, for one of its members."""
+def for_members(roots: Iterable[Expr], lanes: Any) -> list[Expr]:
+    """A family's expressions, for one of its lanes or for an array of them."""
 
     def pick(leaf: Expr) -> Expr:
         if not isinstance(leaf.payload, np.ndarray):
             return leaf
-        return node(leaf.op, payload=leaf.payload[member].item(), boolean=leaf.boolean)
+        payload = leaf.payload[lanes]
+        return node(leaf.op, (), payload if payload.ndim else payload.item(), leaf.boolean)
 
-    return rewrite([expression], pick)[0]
+    return rewrite(roots, pick)

@@ -130,6 +130,12 @@ def tangent(x: Interval) -> Interval:
     return _unless(~_misses(x, math.pi / 2, math.pi), (-math.inf, math.inf), rising("tan")(x))
 
 
+def within(x: Interval, low: Interval, high: Interval) -> Interval:
+    """An end of `x` that is unknown gives way to the limit."""
+    least = apply("smaller", apply("larger", low.low, x.low), high.low)
+    return Interval(least, apply("smaller", high.high, apply("larger", x.high, low.high)))
+
+
 def less(a: Interval, b: Interval) -> Interval:
     return Interval(a.high < b.low, ~(a.low >= b.high))
 

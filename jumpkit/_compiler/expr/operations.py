@@ -1,6 +1,7 @@
 """The table of operations: for each, its value, its LLVM, its interval and its derivative."""
 
 import math
+import operator
 import struct
 from collections.abc import Callable
 from importlib import import_module
@@ -19,28 +20,33 @@ def literal(number: float) -> str:
     return f"0x{struct.pack('>d', number).hex().upper()}"
 
 
-def _define(name: str, llvm: str, interval: Any, partials: Any = None, **more: Any) -> None:
+def define(name: str, llvm: str, interval: Any, partials: Any = None, **more: Any) -> None:
+    """Add a row to the table. Unless told how to `evaluate` it, it is NumPy's of that name."""
     evaluate = more.pop("evaluate", lambda xp, *values: getattr(xp, name)(*values))
     OPERATIONS[name] = Operation(evaluate, llvm, interval, partials, **more)
 
 
-def _calling(function: str, arguments: int = 1) -> str:
+def calling(function: str, arguments: int = 1) -> str:
+    """The instruction that calls a function of doubles."""
     passed = ", ".join(f"double {{{k}}}" for k in range(arguments))
     return f"{{r}} = call double @{function}({passed})"
 
 
 def _smooth(name: str, c_name: str, slope: Any, rule: Any = rules.rising, **more: Any) -> None:
     """A function of one argument from the C library; `slope(y, x)` is its derivative."""
-    _define(name, _calling(c_name), rule(name), lambda y, x: (slope(y, x),), **more)
+    define(name, calling(c_name), rule(name), lambda y, x: (slope(y, x),), **more)
 
 
 def _test(name: str, instruction: str, interval: Any) -> None:
-    _define(name, f"{{r}} = {instruction}", interval, boolean=True)
+    define(name, f"{{r}} = {instruction}", interval, boolean=True)
 
 
-def _special(name: str) -> Callable[[Any, Any], Any]:
-    def evaluate(xp: Any, x: Any) -> Any:
-        return getattr(import_module("scipy.special" if xp is np else "jax.scipy.special"), name)(x)
+def from_scipy(name: str) -> Callable[..., Any]:
+    """The `evaluate` of a function of `scipy.special`."""
+
+    def evaluate(xp: Any, *values: Any) -> Any:
+        module = import_module("scipy.special" if xp is np else "jax.scipy.special")
+        return getattr(module, name)(*values)
 
     return evaluate
 
@@ -50,20 +56,20 @@ def _sqrt(x: Expr) -> Expr:
 
 
 # Arithmetic
-_define("add", "{r} = fadd double {0}, {1}", rules.rising("add"), lambda y, a, b: (1.0, 1.0))
-_define("subtract", "{r} = fsub double {0}, {1}", rules.subtract, lambda y, a, b: (1.0, -1.0))
-_define("multiply", "{r} = fmul double {0}, {1}", rules.multiply, lambda y, a, b: (b, a))
-_define("divide", "{r} = fdiv double {0}, {1}", rules.divide, lambda y, a, b: (1.0 / b, -y / b))
-_define("negative", "{r} = fneg double {0}", rules.falling("negative"), lambda y, x: (-1.0,))
-_define("square", "{r} = fmul double {0}, {0}", rules.even("square"), lambda y, x: (2.0 * x,))
-_define("absolute", _calling("llvm.fabs.f64"), rules.absolute, lambda y, x: (apply("sign", x),))
-_define(
+define("add", "{r} = fadd double {0}, {1}", rules.rising("add"), lambda y, a, b: (1.0, 1.0))
+define("subtract", "{r} = fsub double {0}, {1}", rules.subtract, lambda y, a, b: (1.0, -1.0))
+define("multiply", "{r} = fmul double {0}, {1}", rules.multiply, lambda y, a, b: (b, a))
+define("divide", "{r} = fdiv double {0}, {1}", rules.divide, lambda y, a, b: (1.0 / b, -y / b))
+define("negative", "{r} = fneg double {0}", rules.falling("negative"), lambda y, x: (-1.0,))
+define("square", "{r} = fmul double {0}, {0}", rules.even("square"), lambda y, x: (2.0 * x,))
+define("absolute", calling("llvm.fabs.f64"), rules.absolute, lambda y, x: (apply("sign", x),))
+define(
     "power",
-    _calling("llvm.pow.f64", 2),
+    calling("llvm.pow.f64", 2),
     rules.power,
     lambda y, a, b: (b * a ** (b - 1.0), where(y == 0.0, 0.0, y * apply("log", a))),
 )
-_define(
+define(
     "sign",
     """{r}.above = fcmp ogt double {0}, 0.0
     {r}.below = fcmp olt double {0}, 0.0
@@ -71,27 +77,27 @@ _define(
     {r} = select i1 {r}.above, double 1.0, double {r}.rest""",
     rules.rising("sign"),
 )
-_define(
+define(
     "copysign",
-    _calling("llvm.copysign.f64", 2),
+    calling("llvm.copysign.f64", 2),
     rules.copysign,
     lambda y, a, b: (apply("sign", a * y), 0.0),
 )
 for _name in ("floor", "ceil", "trunc", "rint"):
-    _define(_name, _calling(f"llvm.{_name}.f64"), rules.rising(_name))
+    define(_name, calling(f"llvm.{_name}.f64"), rules.rising(_name))
 
 _REMAINDER = """{r}.c = frem double {0}, {1}
     {r}.product = fmul double {r}.c, {1}
     {r}.opposed = fcmp olt double {r}.product, 0.0
     {r}.shift = select i1 {r}.opposed, double {1}, double 0.0
     """  # C's remainder takes the sign of the dividend, and Python's that of the divisor.
-_define(
+define(
     "remainder",
     _REMAINDER + "{r} = fadd double {r}.c, {r}.shift",
     rules.remainder,
     lambda y, a, b: (1.0, -(a // b)),
 )
-_define(
+define(
     "floor_divide",
     _REMAINDER
     + """{r}.rest = fadd double {r}.c, {r}.shift
@@ -108,7 +114,7 @@ for _name, _predicate, _decides in (
     ("fmin", "olt", "{1}"),
     ("fmax", "ogt", "{1}"),
 ):
-    _define(
+    define(
         _name,
         f"""{{r}}.first = fcmp {_predicate} double {{0}}, {{1}}
         {{r}}.best = select i1 {{r}}.first, double {{0}}, double {{1}}
@@ -118,6 +124,40 @@ for _name, _predicate, _decides in (
         lambda y, a, b: (y == a, y != a),
     )
 
+# Python's own `min` and `max` keep their first argument unless the second beats it.
+for _name, _predicate, _beats in (("smaller", "olt", operator.lt), ("larger", "ogt", operator.gt)):
+    define(
+        _name,
+        f"""{{r}}.second = fcmp {_predicate} double {{1}}, {{0}}
+        {{r}} = select i1 {{r}}.second, double {{1}}, double {{0}}""",
+        rules.rising(_name),
+        lambda y, a, b: (y == a, y != a),
+        evaluate=lambda xp, a, b, beats=_beats: xp.where(beats(b, a), b, a),
+    )
+
+# A value that is known to lie between two others, which bound it more tightly than its formula.
+define(
+    "within",
+    """{r}.below = fcmp olt double {0}, {1}
+    {r}.raised = select i1 {r}.below, double {1}, double {0}
+    {r}.above = fcmp ogt double {r}.raised, {2}
+    {r} = select i1 {r}.above, double {2}, double {r}.raised""",
+    rules.within,
+    lambda y, x, low, high: (y == x, (y != x) & (y != high), (y != x) & (y == high)),
+    evaluate=lambda xp, x, low, high: (lambda y: xp.where(y > high, high, y))(
+        xp.where(x < low, low, x)
+    ),
+)
+
+# A value that is NaN where the function that computes it would have raised an exception.
+define(
+    "unless",
+    f"{{r}} = select i1 {{b1}}, double {literal(math.nan)}, double {{0}}",
+    lambda value, fails: value,
+    lambda y, value, fails: (1.0, 0.0),
+    evaluate=lambda xp, value, fails: xp.where(fails, math.nan, value),
+)
+
 # Conditions
 _test("less", "fcmp olt double {0}, {1}", rules.less)
 _test("less_equal", "fcmp ole double {0}, {1}", rules.less_equal)
@@ -126,7 +166,7 @@ _test("not_equal", "fcmp une double {0}, {1}", rules.not_equal)
 _test("logical_and", "and i1 {b0}, {b1}", rules.rising("logical_and"))
 _test("logical_or", "or i1 {b0}, {b1}", rules.rising("logical_or"))
 _test("logical_not", "xor i1 {b0}, true", rules.falling("logical_not"))
-_define("where", "{r} = select i1 {b0}, double {1}, double {2}", rules.choice)
+define("where", "{r} = select i1 {b0}, double {1}, double {2}", rules.choice)
 
 # Functions of the C library
 _POSITIVE, _UNIT = (0.0, math.inf), (-1.0, 1.0)
@@ -156,8 +196,8 @@ def _bell(x: Expr) -> Expr:
     return 2.0 / math.sqrt(math.pi) * apply("exp", -(x * x))
 
 
-_smooth("erf", "erf", lambda y, x: _bell(x), evaluate=_special("erf"))
-_smooth("erfc", "erfc", lambda y, x: -_bell(x), rules.falling, evaluate=_special("erfc"))
+_smooth("erf", "erf", lambda y, x: _bell(x), evaluate=from_scipy("erf"))
+_smooth("erfc", "erfc", lambda y, x: -_bell(x), rules.falling, evaluate=from_scipy("erfc"))
 
 
 # x / (1 - exp(-x)) as one rising operation, since plain intervals see a pole at 0.
@@ -173,7 +213,7 @@ def _ramp_slope(y: Expr, x: Expr) -> tuple[Expr]:
     return (where(abs(x) < _SERIES_BELOW, series, y * (1.0 - y + x) / x),)
 
 
-_define(
+define(
     "ramp",
     f"""{{r}}.minus = fneg double {{0}}
     {{r}}.exp = call double @exp(double {{r}}.minus)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jumpkit._compiler.expr.calculus import enclose
-from jumpkit._compiler.expr.graph import TIME, Untraceable, constant, for_member
+from jumpkit._compiler.expr.enclosure import enclose
+from jumpkit._compiler.expr.graph import TIME, Untraceable, constant, for_members
 from jumpkit._compiler.expr.interval_rules import Interval
-from jumpkit._compiler.frontend.shims import Symbolic
+from jumpkit._compiler.frontend.checking import Checker
 from jumpkit._compiler.frontend.source import Source
-from jumpkit._compiler.frontend.trace import trace
+from jumpkit._compiler.frontend.storage import Storage
+from jumpkit._compiler.tracing.trace import trace
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.llvm import COMPILING
 from jumpkit._native.struct import Floats
@@ -28,17 +29,33 @@ def envelope(
     def rate(i: int, u: Any, p: Any, t: float) -> Any:
         return function(i, t)
 
-    source = Source(JumpProblem([], {}, (0, 1)), "a function of time", rate, members=members)
+    problem = JumpProblem([], {}, (knots[0], knots[-1]))
+    source, storage = Source(problem, "a function of time", rate, members=members), Storage(problem)
     try:
         with COMPILING:  # The tracer's state is shared by all threads.
-            graphs = [each.results[0] for each in trace(source, Symbolic().root(rate))]
+            traces = trace(source, storage.assumptions, storage.scrap)
+            if Checker(storage).of_traces(source, traces):
+                return None
     except (Untraceable, Exception):
         return None
-    if len(graphs) == 1 and for_member(graphs[0], 0) is not graphs[0]:
-        graphs = [for_member(graphs[0], i) for i in range(members)]
-    times = Interval(constant(knots[:-1]), constant(knots[1:]))
+    graphs = {}
+    for each in traces:
+        roots = [each.results[0], each.fails]
+        if each.members is None and all(
+            a is b for a, b in zip(for_members(roots, 0), roots, strict=True)
+        ):
+            graphs[0] = roots
+            break
+        own = range(members) if each.members is None else np.ravel(each.members)
+        graphs.update({int(i): for_members(roots, lane) for lane, i in enumerate(own)})
+    times = Interval(
+        constant(knots[:-1]), constant(np.append(knots[1:-1], np.nextafter(knots[-1], -np.inf)))
+    )
     low, high = np.empty((2, len(graphs), len(knots) - 1))
-    for row, graph in enumerate(graphs):
-        bounds, _ = enclose(graph, lambda leaf: times if leaf is TIME else None)
-        low[row], high[row] = bounds.low.payload, bounds.high.payload
+    for row, roots in graphs.items():
+        bounds, fails = (enclose(x, lambda leaf: times if leaf is TIME else None)[0] for x in roots)
+        low[row], high[row] = (
+            np.where(fails.high.payload, 0.0, bounds.low.payload),
+            bounds.high.payload,
+        )
     return (low, high) if np.isfinite(low).all() and np.isfinite(high).all() else None

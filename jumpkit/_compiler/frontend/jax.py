@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jumpkit._compiler.frontend.source import Role, Source
-from jumpkit._compiler.frontend.views import Namespace, concrete_view
+from jumpkit._compiler.frontend.views import concrete_views, view
 from jumpkit._model.layout import Field, flatten
+from jumpkit._model.modules import Skeleton
 from jumpkit._native.struct import Floats
 
 
@@ -38,13 +39,14 @@ def jitted(source: Source, positions: list[int]) -> Jitted | None:
     layouts, values = (problem._state, problem._parameters), np.empty(problem._parameters.stop)
     for layout, key in zip(layouts, "up", strict=True):
         flatten(layout, problem._values[key], values)
-    u, p = (concrete_view(layout, values, source.may_write) for layout in layouts)
+    u, p = concrete_views(source, values)
     with contextlib.suppress(Exception), double_precision(), np.errstate(all="ignore"):
         returned = source.call(source.function, 0, u, p, problem.tspan[0], None, None)
         leaves = jax.tree.leaves(
             list(returned.values()) if isinstance(returned, Mapping) else returned
         )
-        if problem._parameters.modules or any(isinstance(each, jax.Array) for each in leaves):
+        modular = any(isinstance(x, Skeleton) for x in problem._parameters.modules.values())
+        if modular or any(isinstance(each, jax.Array) for each in leaves):
             lowered = jax.jit(form).lower(values, np.float64(0.0), np.int64(0))
             return Jitted(form, lowered.compile())
     return None
@@ -62,7 +64,7 @@ def _form(source: Source, positions: list[int]) -> Callable[[Any, Any, Any], Any
         def put(name: str, field: Field, value: Any) -> None:
             source.may_write(field.start)
 
-        u, p = (Namespace.over(each, get, put) for each in (state, source.problem._parameters))
+        u, p = (view(each, get, put) for each in (state, source.problem._parameters))
         returned = source.call(source.function, member, u, p, t, None, None)
         if source.role is not Role.FLOW or not isinstance(returned, Mapping):
             return jnp.asarray(returned, float).reshape(len(positions))

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from types import FunctionType
 from typing import Any
@@ -12,19 +13,28 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from jumpkit._compiler.frontend.numba_meaning import WERE_LISTS, AsPython
 from jumpkit._compiler.frontend.numba_views import Entry, viewer
+from jumpkit._compiler.frontend.python import PastEvents
 from jumpkit._compiler.frontend.source import Role, Source
+from jumpkit._compiler.frontend.storage import Storage
+from jumpkit._compiler.frontend.views import concrete_views
 from jumpkit._model.layout import Layout
 from jumpkit._model.rebinding import Rebinder, Usage
 from jumpkit._native.build import c_function
+from jumpkit._native.containers import History
 from jumpkit._native.frame import Frame
 from jumpkit._native.primitives import as_numpy
 from jumpkit._native.struct import Ints, Struct, inline_kernel
 from jumpkit._native.types import numba_type
 
 _POINTER = types.CPointer(types.float64)
-_jit = numba.njit(
-    error_model="numpy", boundscheck=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+_jit = partial(
+    numba.njit,
+    error_model="numpy",
+    boundscheck=True,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
 )
 
 
@@ -53,9 +63,17 @@ class _ForNumba(Rebinder):
     def finish(self, function: FunctionType, usage: Usage) -> Any:
         if usage.catches:
             raise TypeError("compiled arithmetic raises nothing to catch")
-        return _jit(function)
+        return _jit(function, pipeline_class=AsPython)
 
     def other(self, value: Any) -> Any:
+        converted = self._converted(value)
+        if converted is not value and not isinstance(converted, tuple):
+            rows = value.values() if isinstance(value, dict) else value
+            if not any(isinstance(row, np.ndarray) for row in rows):
+                WERE_LISTS[id(converted)] = converted
+        return converted
+
+    def _converted(self, value: Any) -> Any:
         if not isinstance(value, list | dict):
             return value
         rows: Any = [value.get(k) for k in range(len(value))] if isinstance(value, dict) else value
@@ -148,7 +166,7 @@ def _collector(source: Source, places: dict[int, int]) -> Any:
         if source.role is Role.FLOW and size != state.stop:
             raise TypeError("a flow by index is not compiled")
         return _jit(lambda returned, out: _as_number(_store(returned, out, start, size)))
-    names = list(dict.fromkeys(map(state.name_at, places)))
+    names = list(_first_derivatives(source))
     count = len(names)
 
     def check(returned: Any, out: Any) -> float:
@@ -165,9 +183,18 @@ def _collector(source: Source, places: dict[int, int]) -> Any:
 
     collector = _jit(check)
     for name in names:
-        field = state.fields[name]
-        collector = extended(collector, name, places[field.start], field.stop - field.start)
+        slots = np.ravel(state.slots(name))
+        collector = extended(collector, name, places[slots[0]], len(slots))
     return collector
+
+
+def _first_derivatives(source: Source) -> Any:
+    """What a flow returns at the start. Its keys may name whole variables, or elements."""
+    problem = source.problem
+    u, p = concrete_views(source, Storage(problem).initial_values(problem))
+    with np.errstate(all="ignore"):
+        history = PastEvents(History.of(problem.n_jumps))
+        return source.call(source.function, 0, u, p, problem.tspan[0], None, history)
 
 
 class NumbaRoutine:
@@ -175,6 +202,8 @@ class NumbaRoutine:
 
     `integers` gives, for the parameters to be read as integers, the slots of their int64 copies.
     """
+
+    reach: Any
 
     def __init__(
         self, source: Source, number: int, places: dict[int, int], integers: dict[str, int]

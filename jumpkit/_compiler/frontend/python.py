@@ -5,7 +5,7 @@ import ctypes
 import math
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,27 @@ import numpy as np
 from jumpkit._base.errors import ModelError
 from jumpkit._compiler.frontend.jax import double_precision, jitted
 from jumpkit._compiler.frontend.source import Role, Source
-from jumpkit._compiler.frontend.views import concrete_view
+from jumpkit._compiler.frontend.views import concrete_views
 from jumpkit._native.cache import compiled
 from jumpkit._native.containers import History
 from jumpkit._native.frame import ROUTINE, Frame, draw
 from jumpkit._native.struct import Floats
 
+_PCG_INCREMENT = 0x9E3779B97F4A7C15F39CC0605CEDC835  # Any odd number will do.
+
+
+class _Visit:
+    """One stay in compiled code that may call back."""
+
+    def __init__(self, frame: Frame, values: Floats) -> None:
+        self.frame, self.size = frame, len(values)
+        self.error: BaseException | None = None
+        self.interrupted = False
+        self.calls: dict[tuple[int, int], Callable[[int, float], Any]] = {}
+
 
 class _Active(threading.local):
-    """The run that this thread is in."""
-
-    frame: Frame
-    values: Floats
-    error: BaseException | None = None
-    interrupted = False
+    visit: _Visit
 
 
 active = _Active()
@@ -40,27 +47,27 @@ def calling_python(frame: Frame, values: Floats) -> Iterator[None]:
     on with a wrong number. So Ctrl-C only sets a flag here, and is raised where that is safe.
     """
     outer = dict(vars(active))
-    active.frame, active.values, active.error, active.interrupted = frame, values, None, False
+    visit = active.visit = _Visit(frame, values)
     catch = threading.current_thread() is threading.main_thread()
     catch = catch and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if catch:
-        signal.signal(signal.SIGINT, lambda *_: setattr(active, "interrupted", True))
+        signal.signal(signal.SIGINT, lambda *_: setattr(visit, "interrupted", True))
     try:
-        yield
+        with np.errstate(all="ignore"), double_precision():
+            yield
     finally:
         if catch:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-        interrupted = active.interrupted
-        vars(frame)["error"] = active.error or vars(frame).get("error")
+        vars(frame)["error"] = visit.error or vars(frame).get("error")
         vars(active).clear()
         vars(active).update(outer)
-    if interrupted:
+    if visit.interrupted:
         raise KeyboardInterrupt
 
 
 def fail_with(error: BaseException) -> None:
     """From a callback into Python: end this thread's path, and have `error` raised for it."""
-    active.error, active.frame.raised = error, -1
+    active.visit.error, active.visit.frame.raised = error, -1
 
 
 class PastEvents(Sequence[Floats]):
@@ -88,10 +95,8 @@ def evaluate(
     source: Source, member: int, values: Floats, t: float, rng: Any, history: Any
 ) -> tuple[dict[int, Any], tuple[int, ...]]:
     """Call a function on real numbers, and return its results and their shape."""
-    problem = source.problem
-    u = concrete_view(problem._state, values, source.may_write)
-    p = concrete_view(problem._parameters, values, source.may_write)
     with np.errstate(all="ignore"), double_precision():
+        u, p = concrete_views(source, values)
         return source.results(source.call(source.function, member, u, p, t, rng, history))
 
 
@@ -104,27 +109,74 @@ class PythonRoutine:
             trace, and that returns the vector of results.
     """
 
-    def __init__(self, source: Source, number: int, places: dict[int, int]) -> None:
-        self._source, self._number, self._places = source, number, places
+    reach: Any
+
+    def __init__(
+        self, source: Source, number: int, places: dict[int, int], changing: Set[str]
+    ) -> None:
+        self._source, self._number, self._places, self._changing = source, number, places, changing
         self._draw = compiled(draw, Frame, int, float, float) if source.draws else None
         self.fetched = source.role in (Role.FLOW, Role.OBSERVABLE)
         self._jitted = jitted(source, sorted(places))
         self.jax_form = self._jitted.form if self._jitted else None
+        plain = not (self.fetched or source.role is Role.CONDITION)
+        self._as_they_are = (float, np.float64, int) if plain else ()
         self._callback = ROUTINE(self._call)
         self.address = ctypes.cast(self._callback, ctypes.c_void_p).value
 
-    def _call(self, values: int, t: float, member: int, out: int, _: int) -> float:
-        frame = active.frame
+    def _call(self, values: int, t: float, member: int, out: int, _: int) -> Any:
+        visit = active.visit
         try:
-            if active.interrupted:
+            if visit.interrupted:
                 raise KeyboardInterrupt
-            return math.nan if frame.raised else self._run(frame, _floats(values), t, member, out)
+            if visit.error is not None and visit.frame.raised:
+                return math.nan
+            if (function := visit.calls.get((self._number, values))) is None:
+                function = visit.calls[self._number, values] = self._bound(visit, values)
+            returned = function(member, t)
+            if type(returned) in self._as_they_are:
+                return float(returned)
+            return self._delivered(returned, out)
         except BaseException as error:
-            active.error, frame.raised, frame.raised_in = error, self._number, member
+            visit.error, visit.frame.raised, visit.frame.raised_in = error, self._number, member
             return math.nan
 
-    def _run(self, frame: Frame, values: Floats, t: float, member: int, out: int) -> float:
-        results = self._results(frame, values, t, member)
+    def _bound(self, visit: _Visit, address: int) -> Callable[[int, float], Any]:
+        """The function, on the run's values or on a scratch copy that an integrator has made."""
+        values = np.frombuffer(memoryview((ctypes.c_double * visit.size).from_address(address)))
+        source, function = self._source, self._source.function
+        if self._jitted:
+            given, compiled_by_jax = (
+                values[: source.problem._parameters.stop],
+                self._jitted.compiled,
+            )
+            return lambda i, t: compiled_by_jax(given, np.float64(t), np.int64(i))
+        u, p = concrete_views(source, values, self._changing)
+        if not source.extras:
+            if source.members is None:
+                return lambda i, t: function(u, p, t)
+            return lambda i, t: function(i, u, p, t)
+        rng, history = np.random.default_rng(0), PastEvents(visit.frame.history)
+        return lambda i, t: source.call(function, i, u, p, t, self._reseeded(rng, visit), history)
+
+    def _reseeded(self, rng: np.random.Generator, visit: _Visit) -> np.random.Generator:
+        """A real generator, with all its methods, seeded from the path's stream."""
+        if self._draw:
+            a, b = (int(self._draw(visit.frame, 0, 0, 0) * 2**52) for _ in "ab")
+            state = {"state": a << 76 | b, "inc": _PCG_INCREMENT}
+            rng.bit_generator.state = {
+                "bit_generator": "PCG64",
+                "state": state,
+                "has_uint32": 0,
+                "uinteger": 0,
+            }
+        return rng
+
+    def _delivered(self, returned: Any, out: int) -> float:
+        if self._jitted:
+            results = dict(zip(sorted(self._places), np.asarray(returned).tolist(), strict=True))
+        else:
+            results, _ = self._source.results(returned)
         if not self.fetched:
             return float(results[0])
         if results.keys() != self._places.keys():
@@ -133,21 +185,3 @@ class PythonRoutine:
         for position, value in results.items():
             target[self._places[position]] = value
         return 0.0
-
-    def _results(self, frame: Frame, values: Floats, t: float, member: int) -> dict[int, Any]:
-        if self._jitted:
-            given = values[: self._source.problem._parameters.stop]
-            with double_precision():
-                vector = np.asarray(self._jitted.compiled(given, np.float64(t), np.int64(member)))
-            return dict(zip(sorted(self._places), vector.tolist(), strict=True))
-        rng = None
-        if self._draw:  # A real generator, with all its methods, seeded from the path's stream.
-            rng = np.random.default_rng([int(self._draw(frame, 0, 0, 0) * 2**53) for _ in "ab"])
-        results, _ = evaluate(self._source, member, values, t, rng, PastEvents(frame.history))
-        return results
-
-
-def _floats(address: int) -> Floats:
-    """The run's values, or a scratch copy of them that an integrator has made."""
-    content = (ctypes.c_double * len(active.values)).from_address(address)
-    return np.frombuffer(memoryview(content))

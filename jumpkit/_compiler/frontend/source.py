@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -15,7 +16,6 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError
 from jumpkit._compiler.expr.graph import Expr
-from jumpkit._compiler.frontend.arrays import plain
 from jumpkit._model.layout import Layout
 from jumpkit._model.problem import JumpProblem
 
@@ -140,18 +140,19 @@ class Source:
         code = getattr(self.function, "__code__", None)
         own = [(code.co_filename, code.co_firstlineno)] if code else [("unknown", 0)]
         outside = [each for each in lines if not each[0].startswith(_PACKAGE)]
-        file, line = (own + outside[:1] + [each for each in outside if each[0] == own[0][0]])[-1]
+        inner = [each for each in outside if each[0] == own[0][0]]
+        file, line = getattr(error, "place", None) or (own + outside[:1] + inner)[-1]
         return f"{Path(file).name}, line {line}"
 
 
 def _numbers(value: Any) -> Any:
     """`value` as an array of numbers or expressions, or None if it is something else."""
-    if isinstance(value, Expr):
-        return plain(value)
     if isinstance(value, Mapping | str | None):
         return None
-    items = np.asarray(plain(value))
-    symbols = items.dtype == object and all(isinstance(x, Expr | float | int) for x in items.flat)
+    items = np.asarray(value)
+    symbols = items.dtype == object and all(
+        isinstance(x, Expr | Real | np.bool_) for x in items.flat
+    )
     return items if symbols or items.dtype.kind in "biuf" else None
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from jumpkit._compiler.frontend.assumptions import Assumptions, kind_of
 from jumpkit._model.layout import flatten
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.struct import Floats
@@ -19,7 +20,9 @@ class Storage:
         changing: The parameters that a callback may change.
     """
 
-    def __init__(self, problem: JumpProblem) -> None:
+    def __init__(self, problem: JumpProblem, changing: Iterable[str] = ()) -> None:
+        self.problem, self.changing = problem, set(changing)
+        self.assumptions = Assumptions(problem, self.changing)
         self._state, self._parameters = problem._state, problem._parameters
         self._first = self.size = problem._parameters.stop
         self._reserved: list[float] = []
@@ -27,7 +30,6 @@ class Storage:
         self._integer_copies: dict[str, int] = {}
         self._template = np.empty(0)
         self.one, self.scrap = self.number(1.0), self.reserve(1)
-        self.changing: set[str] = set()
 
     def reserve(self, count: int, value: float = 0.0) -> int:
         """The first of `count` new slots, which start a run at `value`."""
@@ -41,24 +43,26 @@ class Storage:
             self._numbers[value] = self.reserve(1, value)
         return self._numbers[value]
 
+    def integers(self) -> list[str]:
+        """The parameters that hold integers, and that no callback changes."""
+        fixed = (name for name in self._parameters.fields if name not in self.changing)
+        return [name for name in fixed if kind_of(self.problem, name) is int]
+
     @contextlib.contextmanager
     def integer_copies(self, names: Iterable[str]) -> Iterator[dict[str, int]]:
         """Slots for int64 copies of these parameters, which are kept if the block succeeds."""
-        size, slots = self.size, {}
+        size, before = self.size, dict(self._integer_copies)
         for name in names:
             field = self._parameters.fields[name]
-            slots[name] = self._integer_copies.get(name) or self.reserve(field.stop - field.start)
+            self._integer_copies[name] = before.get(name) or self.reserve(field.stop - field.start)
         try:
-            yield slots
+            yield {name: self._integer_copies[name] for name in names}
         except BaseException:
             del self._reserved[size - self._first :]
-            self.size = size
+            self.size, self._integer_copies = size, before
             raise
-        self._integer_copies.update(slots)
-
-    def suits(self, problem: JumpProblem) -> bool:
-        """Whether the parameters that are read as integers are still whole in `problem`."""
-        return not any(np.any(problem._values["p"][name] % 1) for name in self._integer_copies)
+        for name in names:
+            self.assumptions.kind(name)
 
     def initial_values(self, problem: JumpProblem) -> Floats:
         """A new vector, as a run of `problem` starts."""

@@ -5,19 +5,24 @@ A function that is not traced becomes a `call` node, so the rest of the compiler
 
 import contextlib
 import dataclasses
+import random
 import warnings
+from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
 import numpy as np
 
 from jumpkit._base.errors import ModelError, SlowFunctionWarning
-from jumpkit._compiler.expr.graph import TIME, Expr, Untraceable, constant, for_member, node
+from jumpkit._compiler.expr.graph import TIME, Untraceable, apply, constant, node
+from jumpkit._compiler.frontend.checking import Checker
 from jumpkit._compiler.frontend.python import PastEvents, PythonRoutine, evaluate
-from jumpkit._compiler.frontend.shims import Symbolic
+from jumpkit._compiler.frontend.reach import Reach, reach_of
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.storage import Storage
-from jumpkit._compiler.frontend.trace import Trace, global_generators, trace
+from jumpkit._compiler.tracing.context import NO
+from jumpkit._compiler.tracing.operators import OnlyPython
+from jumpkit._compiler.tracing.trace import Trace, trace
 from jumpkit._model.snapshot import OWN_RANDOMNESS
 from jumpkit._native.containers import History
 
@@ -31,29 +36,41 @@ _IN_JAX = (
 
 @dataclasses.dataclass(frozen=True)
 class Translation:
-    """A function as graphs: one trace for all its members, or one for each."""
+    """A function as graphs: a trace for each group of its members. An untraced one has a `reach`."""
 
     source: Source
     traces: list[Trace]
     way: str = "traced"
     reason: str = ""
+    reach: Reach | None = None
 
-    def result(self, member: int | None = None) -> Expr:
-        """What it returns: for one member, or with lanes."""
-        shared = len(self.traces) == 1
-        value = self.traces[0 if shared or member is None else member].results[0]
-        return for_member(value, member) if shared and member is not None else value
+    def numbered(self, numbers: Any) -> Iterator[tuple[Any, Trace]]:
+        """Each trace, with those of the members' `numbers` that it serves."""
+        for each in self.traces:
+            yield numbers if each.members is None else numbers[each.members], each
+
+
+def _global_generators() -> Any:
+    """The state of the generators from which a library may draw on a function's behalf."""
+    bits: Any = np.random.get_bit_generator()  # type: ignore[attr-defined]
+    return random.getstate(), repr(bits.state.get("state", {}).get("pos", bits.state))
 
 
 class Translator:
-    """Translates the functions of one problem, and remembers how each fared."""
+    """Translates the functions of one problem, and remembers how each fared.
+
+    Attributes:
+        fallible: The functions whose routines may raise. One that does reports its place, from 1.
+        continuous: The variables of the flow, once that is translated.
+    """
 
     def __init__(self, storage: Storage) -> None:
-        self.storage = storage
+        self.storage, self._checker = storage, Checker(storage)
         self.translations: list[Translation] = []
-        self.untraced: list[Source] = []  # A routine that raises reports its place here, from 1.
-        self._symbolic = Symbolic()
-        self._generators = global_generators()
+        self.untraced: list[Source] = []
+        self.fallible: list[Source] = []
+        self.continuous = np.ones(storage.problem._state.stop, bool)
+        self._generators = _global_generators()
         self._done: dict[Any, Translation] = {}
         self._warned: set[CodeType | int] = set()
 
@@ -69,9 +86,7 @@ class Translator:
         _ = source.extras  # Checks the signature.
         try:
             try:
-                translation = Translation(
-                    source, trace(source, self._symbolic.root(source.function))
-                )
+                translation = self._traced(source)
             except ModelError:
                 raise
             except (Untraceable, Exception) as obstacle:
@@ -83,6 +98,27 @@ class Translator:
             raise source.complaint(error) from None
         return translation
 
+    def _traced(self, source: Source) -> Translation:
+        traces = trace(source, self.storage.assumptions, self.storage.scrap)
+        self._refuse_own_draws(source)
+        if difference := self._checker.of_traces(source, traces):
+            raise Untraceable(difference)
+        return Translation(source, [self._guarded(source, each) for each in traces])
+
+    def _guarded(self, source: Source, traced: Trace) -> Trace:
+        """A trace that shows its failures: as NaN, where a solver may try a state that never comes."""
+        if traced.fails is NO or not traced.results:
+            return traced
+        position, value = next(iter(traced.results.items()))
+        if source.role in (Role.NUMBER, Role.FLOW):
+            value = apply("unless", value, traced.fails)
+        else:
+            if not self.fallible or self.fallible[-1] is not source:
+                self.fallible.append(source)
+            member = _members(source) if traced.members is None else constant(traced.members)
+            value = node("check", (value, traced.fails, member), len(self.fallible), value.boolean)
+        return traced._replace(results=traced.results | {position: value})
+
     def trial(self, source: Source, t: float) -> tuple[dict[int, Any], tuple[int, ...]]:
         """Call a function as Python on the initial state."""
         history = PastEvents(History.of(source.problem.n_jumps))
@@ -92,11 +128,11 @@ class Translator:
     def _refuse_own_draws(self, source: Source) -> None:
         """Another thread may have drawn, so the function is blamed only if each call draws."""
         for _ in range(_CONFIRMATIONS):
-            before, self._generators = self._generators, global_generators()
+            before, self._generators = self._generators, _global_generators()
             if before == self._generators:
                 return
             with contextlib.suppress(Untraceable, Exception):
-                trace(source, self._symbolic.root(source.function))
+                trace(source, self.storage.assumptions, self.storage.scrap)
             with contextlib.suppress(Exception):
                 self.trial(source, source.problem.tspan[0])
         raise ModelError(OWN_RANDOMNESS)
@@ -118,30 +154,39 @@ class Translator:
         first = self.storage.reserve(len(results)) if source.role is Role.OBSERVABLE else 0
         places = {position: first + k for k, position in enumerate(sorted(results))}
         self.untraced.append(source)
-        reason = f"{obstacle} ({source.place(obstacle)})"
-        routine, way = self._with_numba(source, places), "Numba"
+        self.fallible.append(source)
+        reason, reach = f"{obstacle} ({source.place(obstacle)})", reach_of(source)
+        routine = None if isinstance(obstacle, OnlyPython) else self._with_numba(source, places)
+        way = "Python" if routine is None else "Numba"
         if routine is None:
-            routine, way = PythonRoutine(source, len(self.untraced), places), "Python"
+            routine = PythonRoutine(source, len(self.fallible), places, self.storage.changing)
             self._warn(source, reason, routine.jax_form is not None)
-        member = constant(np.arange(source.members) if source.members and source.members > 1 else 0)
-        called = node("call", (TIME, member), routine, source.role is Role.CONDITION)
+        routine.reach = reach
+        time = TIME if reach.time or self._reads_flow(reach) else constant(0.0)
+        called = node("call", (time, _members(source)), routine, source.role is Role.CONDITION)
         outputs = {position: node("fetch", (called,), place) for position, place in places.items()}
         several = source.role in (Role.FLOW, Role.OBSERVABLE)
-        return Translation(
-            source, [Trace(outputs if several else {0: called}, [], shape)], way, reason
-        )
+        traces = [Trace(outputs if several else {0: called}, [], shape)]
+        return Translation(source, traces, way, reason, reach)
+
+    def _reads_flow(self, reach: Reach) -> bool:
+        fields = map(self.storage.problem._state.field, reach.variables)
+        return any(self.continuous[field.start : field.stop].any() for field in fields)
 
     def _with_numba(self, source: Source, places: dict[int, int]) -> Any:
         """Try with only arrays as integers, so that `replace` may give any number a fraction."""
         from jumpkit._compiler.frontend.numba import NumbaRoutine
 
-        problem = source.problem
-        whole = {name: field for name, field in problem._parameters.fields.items() if field.integer}
-        whole = {name: field for name, field in whole.items() if name not in self.storage.changing}
-        attempts = dict.fromkeys([tuple(name for name in whole if whole[name].shape), tuple(whole)])
+        whole, fields = self.storage.integers(), source.problem._parameters.fields
+        attempts = dict.fromkeys(
+            [tuple(name for name in whole if fields[name].shape), tuple(whole)]
+        )
         for names in attempts:
             with contextlib.suppress(Exception), self.storage.integer_copies(names) as slots:
-                return NumbaRoutine(source, len(self.untraced), places, slots)
+                routine = NumbaRoutine(source, len(self.fallible), places, slots)
+                if difference := self._checker.of_routine(source, routine.address, places):
+                    raise ArithmeticError(difference)
+                return routine
         return None
 
     def _warn(self, source: Source, reason: str, in_jax: bool) -> None:
@@ -152,6 +197,10 @@ class Translator:
             how = _IN_JAX if in_jax else _IN_PYTHON
             message = f"{source.label}, `{name}`, {how} It cannot be traced: {reason}."
             warnings.warn(message, SlowFunctionWarning, stacklevel=2)
+
+
+def _members(source: Source) -> Any:
+    return constant(np.arange(source.members) if source.members and source.members > 1 else 0)
 
 
 class _Refused(Exception):

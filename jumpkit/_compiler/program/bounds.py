@@ -6,18 +6,22 @@ from typing import Any
 import numpy as np
 
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
-from jumpkit._compiler.expr.calculus import UNKNOWN, enclose
+from jumpkit._compiler.expr.enclosure import UNKNOWN, enclose
 from jumpkit._compiler.expr.graph import TIME, Expr, argument, where
 from jumpkit._compiler.expr.interval_rules import Interval
+from jumpkit._compiler.expr.tables import Region, region_read
 from jumpkit._compiler.program.effects import Pairs
 from jumpkit._native.containers import Rows
 from jumpkit._native.struct import Flags, Struct
 
-LOW, WINDOW, UNTIL, RANGES = 0, 1, 2, 4
+LOW, WINDOW, UNTIL, LEVEL, RANGES = range(5)
 """Places in a box. A routine returns its upper bound and writes `LOW`, and the user's `WINDOW`.
 
 It reads the time from `t` to `box[UNTIL]`, and slot `s` from `box[RANGES + 2 s]` to the next place.
+The routines of `edges` read the `LEVEL`.
 """
+
+_MOST_WATCHED = 25_000_000
 
 
 class Enclosures(Struct):
@@ -38,11 +42,19 @@ def enclosures(graphs: Iterable[tuple[Any, Expr | Body]], count: int, moving: Fl
         if isinstance(graph, Body):
             return graph
 
-        def leaf_range(leaf: Expr) -> Interval | None:
+        def leaf_range(leaf: Expr) -> Interval | tuple[Region, Region] | None:
             if leaf is TIME:
                 return Interval(TIME, argument(UNTIL))
             if leaf.op == "call":
-                return UNKNOWN
+                return UNKNOWN if moving.all() or leaf.args[0] is TIME else None
+            if region := region_read(leaf):
+                if not moving[region.start : region.start + region.size].any():
+                    return None
+                if region.size * np.size(numbers) > _MOST_WATCHED:
+                    return UNKNOWN
+                watched.add(np.reshape(numbers, (-1, 1)), np.arange(region.size) + region.start)
+                first = RANGES + 2 * region.start
+                return Region(first, region.size, True), Region(first + 1, region.size, True)
             if (
                 leaf.op != "load"
                 or np.min(leaf.payload) >= len(moving)

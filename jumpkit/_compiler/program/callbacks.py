@@ -1,15 +1,19 @@
 """The tables of a problem's callbacks and delays."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
+from jumpkit._base.errors import JumpkitWarning
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
 from jumpkit._compiler.frontend.source import Role, Source
-from jumpkit._compiler.frontend.translate import Translator
+from jumpkit._compiler.frontend.translate import Translation, Translator
 from jumpkit._compiler.program.conditions import Conditions, conditions
-from jumpkit._compiler.program.effects import EffectsBuilder
+from jumpkit._compiler.program.effects import EffectsBuilder, gives_mark
 from jumpkit._compiler.program.rates import numbers_of, quantity
+from jumpkit._compiler.tracing.bytecode import steps_of
+from jumpkit._compiler.tracing.operators import IN_PLACE, UFUNCS
 from jumpkit._model.callbacks import At, StopWhen, When
 from jumpkit._model.problem import JumpProblem, definition_name
 from jumpkit._native.struct import Flags, Floats, Ints, Struct
@@ -38,6 +42,28 @@ class Triggers(Struct):
     derivation: int
 
 
+def _warn_if_idle(translation: Translation) -> None:
+    """An affect that computes, but assigns to nothing, was meant to change the state."""
+    source, traces = translation.source, translation.traces
+    code = getattr(source.function, "__code__", None)
+    if code is None or translation.way != "traced" or any(each.stores for each in traces):
+        return
+    steps, result = steps_of(code), traces[0].results[0]
+    computes = any(x.name == "apply" and x.arguments[0] in (*UFUNCS, *IN_PLACE) for x in steps)
+    new_value = result.op in ("add", "subtract") and [x.op for x in result.args] == [
+        "load",
+        "const",
+    ]
+    if computes and (new_value or not gives_mark(result)):
+        if not any(step.name == "assign" for step in steps):
+            warnings.warn(
+                f"{source.label} ({source.place()}) changes nothing. An affect changes `u` in "
+                "place, as in `u.A += 1` or `u[0] += 1`; what it returns is only the event's mark.",
+                JumpkitWarning,
+                stacklevel=2,
+            )
+
+
 class Actions:
     """Numbers and translates every affect of a problem.
 
@@ -48,7 +74,7 @@ class Actions:
 
     def __init__(self, problem: JumpProblem, translator: Translator, continuous: Flags) -> None:
         self._problem, self._translator, self._continuous = problem, translator, continuous
-        self.builder = EffectsBuilder(problem._state)
+        self.builder = EffectsBuilder(problem._state, translator.storage.scrap)
         self.count = problem.n_jumps
         self.labels: dict[int, str] = {}
         self._delays: list[tuple[Any, Body]] = []
@@ -88,7 +114,7 @@ class Actions:
                 f"the condition of callbacks[{k}]",
                 None,
                 Role.CONDITION,
-            )[0]
+            )[0][1]
             for k, each, _ in waiting
         ]
         delayed = np.full(self.count, NO_EFFECT)
@@ -121,12 +147,16 @@ class Actions:
             Source(self._problem, label, affect, role, members)
         )
         self.builder.add_function(numbers, translation)
+        if role is not Role.DERIVATION:
+            _warn_if_idle(translation)
         if role is not Role.AFFECT:
-            parameters, changing = self._problem._parameters, self._translator.storage.changing
-            slots = [slot for slot, _ in translation.traces[0].stores if slot >= parameters.start]
-            changing.update(
-                map(parameters.name_at, slots) if translation.way == "traced" else parameters.fields
-            )
+            self._translator.storage.changing.update(self._parameters_written(translation))
+
+    def _parameters_written(self, translation: Translation) -> list[str]:
+        if translation.reach:
+            return translation.reach.parameters
+        layout = self._problem._parameters
+        return [layout.name_at(k) for k in translation.traces[0].fields if k >= layout.start]
 
     def _delay(self, numbers: Any, delay: Any, name: str, members: int | None) -> Any:
         """Make `numbers` start a wait, and return the effects that end it."""
@@ -134,9 +164,7 @@ class Actions:
         graphs = quantity(
             self._translator, self._problem, delay, f"the delay of {name}", members, Role.DELAY
         )
-        self._delays += zip(
-            [numbers] if len(graphs) == 1 else numbers, map(Body, graphs), strict=True
-        )
+        self._delays += [(numbers if k is None else numbers[k], Body(x)) for k, x in graphs]
         self._links.append((numbers, later))
         return later
 

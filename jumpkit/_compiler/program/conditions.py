@@ -1,16 +1,16 @@
 """Conditions, compiled so that the moment at which one changes can be found."""
 
+import sys
 from collections.abc import Sequence
 
 import numpy as np
 
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
-from jumpkit._compiler.expr.graph import OPERATIONS, TIME, Expr, walk
-from jumpkit._compiler.program.bounds import Enclosures, enclosures
+from jumpkit._compiler.expr.facts import reads_any
+from jumpkit._compiler.expr.graph import TIME, Expr, apply, argument, walk
+from jumpkit._compiler.expr.switches import selectors
+from jumpkit._compiler.program.bounds import LEVEL, Enclosures, enclosures
 from jumpkit._native.struct import Flags, Struct
-
-_COMPARISONS = ("less", "less_equal")
-_MOST_EDGES = 1000
 
 
 class Conditions(Struct):
@@ -26,10 +26,9 @@ def conditions(graphs: Sequence[Expr], continuous: Flags) -> Conditions:
     """Compile boolean graphs."""
     moving, sampled = np.zeros((2, len(graphs)), bool)
     for k, graph in enumerate(graphs):
-        for node in walk([graph]):
-            variable = node.op == "load" and node.payload < len(continuous)
-            moving[k] |= node is TIME or (variable and continuous[node.payload])
-            sampled[k] |= node.op == "call"
+        nodes = walk([graph])
+        moving[k] = any(node is TIME for node in nodes) or reads_any([graph], continuous)
+        sampled[k] = any(node.op == "call" for node in nodes)
     bounded = [(k, graph) for k, graph in enumerate(graphs) if moving[k] and not sampled[k]]
     return Conditions(
         routines=emit(enumerate(map(Body, graphs)), len(graphs)),
@@ -39,19 +38,43 @@ def conditions(graphs: Sequence[Expr], continuous: Flags) -> Conditions:
     )
 
 
-def edges_in_time(equations: Sequence[Expr], continuous: Flags) -> Conditions:
-    """The comparisons in `equations` that read only the time and the parameters.
+class Edges(Struct):
+    """The selectors of the equations' inputs in time. The solver is stopped where one changes.
 
-    An ODE solver sees a pulse only if a step happens to land on it, so it is stopped at these.
+    Attributes:
+        levels: The value of each.
+        unchanged: That each still has the value in `box[LEVEL]`.
+        follows_state: Whether an event or a callback can move each one's next change.
     """
-    timed: dict[int, bool] = {}  # Of each node that reads no state: whether it reads the time.
-    edges = []
-    for node in walk(equations):
-        if node.op in OPERATIONS and all(arg.key in timed for arg in node.args):
-            timed[node.key] = any(timed[arg.key] for arg in node.args)
-            edges += [node] if timed[node.key] and node.op in _COMPARISONS else []
-        elif node.op in ("const", "time") or (
-            node.op == "load" and node.payload >= len(continuous)
-        ):
-            timed[node.key] = node is TIME
-    return conditions(edges[:_MOST_EDGES], continuous)
+
+    levels: Routines
+    unchanged: Conditions
+    follows_state: Flags
+    any_follow: bool
+
+
+def edges_in_time(equations: Sequence[Expr], continuous: Flags, changeable: Flags) -> Edges:
+    """The edges of some equations, which may have lanes."""
+    levels, follows, count = [], list[bool](), 0
+    for selector in selectors(equations, continuous):
+        lanes = max(
+            (x.payload.size for x in walk([selector]) if isinstance(x.payload, np.ndarray)),
+            default=0,
+        )
+        level = selector if selector.boolean else apply("larger", -sys.float_info.max, selector)
+        levels.append((count + np.arange(lanes) if lanes else count, level))
+        follows += [reads_any([selector], changeable)] * max(lanes, 1)
+        count = len(follows)
+    graphs = [(numbers, level == argument(LEVEL)) for numbers, level in levels]
+    unchanged = Conditions(
+        routines=emit([(numbers, Body(graph)) for numbers, graph in graphs], count),
+        enclosures=enclosures(graphs, count, continuous),
+        moving=np.ones(count, bool),
+        sampled=np.zeros(count, bool),
+    )
+    return Edges(
+        levels=emit([(numbers, Body(level)) for numbers, level in levels], count),
+        unchanged=unchanged,
+        follows_state=np.array(follows, bool),
+        any_follow=any(follows),
+    )

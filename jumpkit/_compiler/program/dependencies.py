@@ -11,7 +11,7 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError
 from jumpkit._compiler.program.effects import Pairs
-from jumpkit._compiler.program.rates import Rates
+from jumpkit._compiler.program.rates import EVERY_EVENT, Rates
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.containers import Rows
 from jumpkit._native.struct import Flags, Indices, Struct, inline_kernel, kernel
@@ -60,7 +60,7 @@ def _joined(sends: Rows, listeners: Rows) -> tuple[Any, Any]:
     return np.repeat(jumps, counts), listeners.items[shifts + np.arange(len(shifts))]
 
 
-def _declared(problem: JumpProblem) -> list[tuple[int, int, Any]]:
+def declared_graphs(problem: JumpProblem) -> list[tuple[int, int, Any]]:
     """The user's graphs: each covers the jumps from a first index up to a stop."""
     if problem._dependencies is not None:
         return [(0, problem.n_jumps, problem._dependencies)]
@@ -71,11 +71,12 @@ def _declared(problem: JumpProblem) -> list[tuple[int, int, Any]]:
     ]
 
 
-def _check(problem: JumpProblem, writes: Rows, readers: Rows) -> None:
+def _check(problem: JumpProblem, writes: Rows, rates: Rates) -> None:
     """Refuse a declared graph that lacks an edge which analysis has found."""
-    graphs = _declared(problem)
+    graphs = declared_graphs(problem)
     if not graphs:
         return
+    readers = Rows.from_pairs(problem._state.stop, *rates.certain.columns()[::-1])
     sources, targets = _joined(writes, readers)
     for first, stop, edges in graphs:
         inside = (sources >= first) & (sources < stop) & (targets >= first) & (targets < stop)
@@ -96,11 +97,15 @@ def dependencies(
     opaque: Flags,
     restarts: Flags,
     continuous: Flags,
+    watched: Flags,
 ) -> Dependencies:
-    """The graph. `writes`, `opaque` and `restarts` describe each jump's affect."""
+    """The graph. `writes`, `opaque` and `restarts` describe each jump's affect.
+
+    It leaves out the traced readers of what a `watched` affect writes, which are found in the run.
+    """
     count, signals = problem.n_jumps, len(continuous)
     readers, read = rates.reads.pairs()
-    _check(problem, writes, Rows.from_pairs(signals, read, readers))
+    _check(problem, writes, rates)
     sends, listens = Pairs(2), Pairs(2)
     sends.add(*writes.pairs())
     listens.add(read, readers)
@@ -117,17 +122,22 @@ def dependencies(
     connect(restarts, follows_flow)
     # What cannot be analysed touches everything, except within a graph that the user has declared.
     reads_state, undeclared = rates.opaque | (rates.reads.lengths() > 0), np.ones(count, bool)
-    for first, stop, (sources, targets) in _declared(problem):
+    for first, stop, (sources, targets) in declared_graphs(problem):
         inside = np.zeros(count, bool)
         inside[first:stop], undeclared[first:stop] = True, False
         connect(~inside, inside & rates.opaque)
-        connect(~inside & opaque, inside & reads_state)
+        connect(~inside & opaque & ~watched, inside & reads_state)
         if (inside & (opaque | rates.opaque)).any():
             sends.add(np.arange(first, stop), signals + np.arange(stop - first))
             listens.add(signals + sources, first + targets)
             signals += stop - first
-    connect(np.ones(count, bool), undeclared & rates.opaque)
-    connect(opaque, undeclared & reads_state)
+    writers, written = writes.pairs()
+    for (first, last), groups in rates.spans.items():
+        senders, listeners = opaque | ((first, last) == EVERY_EVENT), np.zeros(count, bool)
+        senders[writers[(written >= first) & (written <= last)]] = True
+        listeners[np.hstack(groups)] = True
+        connect(senders, undeclared & listeners)
+    connect(opaque & ~watched, undeclared & reads_state)
 
     graph = Dependencies(flat=False, sends=sends.rows(count), listeners=listens.rows(signals))
     if graph.degrees().sum() > max(_FLAT_EDGES, _FLAT_DEGREE * count):

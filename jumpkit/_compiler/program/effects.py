@@ -7,9 +7,10 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
-from jumpkit._compiler.expr.graph import Expr, load
+from jumpkit._compiler.expr.graph import Expr, constant
 from jumpkit._compiler.frontend.source import by_slot
 from jumpkit._compiler.frontend.translate import Translation
+from jumpkit._compiler.tracing.trace import Trace
 from jumpkit._model.layout import Layout
 from jumpkit._native.containers import Rows
 from jumpkit._native.struct import Flags, Floats, Indices, Ints, Struct
@@ -17,6 +18,7 @@ from jumpkit._native.struct import Flags, Floats, Indices, Ints, Struct
 FREE, WHOLE, COUNT = 0, 1, 2
 """What a variable must stay: anything finite; whole; whole and not negative."""
 
+COMPARED = -1
 _PAD_UP_TO = 4
 
 
@@ -27,6 +29,8 @@ class Effects(Struct):
 
     Attributes:
         writes: The slots that each may change, unless it is `opaque` and may change any.
+        scattered: How many slots its routine lists in `out`, if it is opaque only in that it
+            computes which to write; `COMPARED` if what it wrote is found by comparing; or 0.
         careful: Whether it has a routine, or its increments could spoil a count.
         restarts: Whether it changes what the flow reads.
     """
@@ -37,6 +41,7 @@ class Effects(Struct):
     routines: Routines
     writes: Rows
     opaque: Flags
+    scattered: Indices
     careful: Flags
     restarts: Flags
     kinds: Indices
@@ -64,22 +69,39 @@ class Pairs:
         return Rows.from_pairs(count, *self.columns()[:2])
 
 
-def _increment(slot: Any, value: Expr) -> Any:
+def _increment(slot: Any, value: Expr, scrap: int) -> Any:
     """c, if `value` is the slot's old value plus the constant c."""
-    if value.op in ("add", "subtract") and value.args[0] is load(slot):
-        if value.args[1].op == "const":
-            return value.args[1].payload * (1 if value.op == "add" else -1)
-    return None
+    amount = 0.0
+    while value.op in ("add", "subtract") and value.args[1].op == "const":
+        amount = amount + value.args[1].payload * (1 if value.op == "add" else -1)
+        value = value.args[0]
+    if isinstance(slot, Expr) or value.op != "load" or not np.isfinite(amount).all():
+        return None
+    return amount * (slot != scrap) if np.all((slot == value.payload) | (slot == scrap)) else None
+
+
+def _where(kept: Any, *columns: Any) -> tuple[Any, ...]:
+    """The rows of some columns, any of which may be one number, that are kept."""
+    if np.all(kept):
+        return columns
+    kept, *spread = np.broadcast_arrays(np.atleast_1d(kept), *columns)
+    return tuple(column[kept] for column in spread)
+
+
+def gives_mark(result: Expr) -> bool:
+    """Whether an affect's result may be a number."""
+    value = result.args[0] if result.op == "check" else result
+    return not (value.is_number and np.isnan(value.payload))
 
 
 class EffectsBuilder:
     """Collects effects, by number."""
 
-    def __init__(self, state: Layout) -> None:
-        self._state = state
+    def __init__(self, state: Layout, scrap: int) -> None:
+        self._state, self._scrap = state, scrap
         self._increments, self._writes = Pairs(3), Pairs(2)
         self._bodies: list[tuple[Any, Body]] = []
-        self._opaque: list[Any] = []
+        self._opaque: list[tuple[Any, int]] = []
         self.marks = False
 
     def add_increments(self, numbers: Any, changes: Mapping[Any, Any], label: str) -> None:
@@ -112,24 +134,31 @@ class EffectsBuilder:
 
     def add_function(self, numbers: Any, translation: Translation) -> None:
         """A function affect. One that only adds constants to variables goes in the table too."""
-        traces = translation.traces
-        for number, trace in zip([numbers] if len(traces) == 1 else numbers, traces, strict=True):
+        for number, trace in translation.numbered(numbers):
             mark = trace.results[0]
-            marks = not (mark.is_number and np.isnan(mark.payload))
-            amounts = [_increment(slot, value) for slot, value in trace.stores]
-            in_state = all(np.max(slot) < self._state.stop for slot, _ in trace.stores)
-            if in_state and not marks and all(amount is not None for amount in amounts):
+            self.marks |= gives_mark(mark)
+            amounts = [_increment(slot, value, self._scrap) for slot, value in trace.stores]
+            if any(isinstance(slot, Expr) for slot, _ in trace.stores):
+                slots = [(k, constant(slot)) for k, (slot, _) in enumerate(trace.stores)]
+                self._bodies.append((number, Body(mark, slots, trace.stores)))
+                self._opaque.append((number, len(slots)))
+            elif self._only_adds(trace, amounts):
                 for (slot, _), amount in zip(trace.stores, amounts, strict=True):
-                    self._increments.add(number, slot, amount)
-                continue
-            self.marks |= marks
-            self._bodies.append((number, Body(mark, stores=trace.stores)))
-            for slot, _ in trace.stores:
-                self._writes.add(number, slot)
+                    self._increments.add(*_where(amount != 0, number, slot, amount))
+            else:
+                self._bodies.append((number, Body(mark, stores=trace.stores)))
+                for slot, _ in trace.stores:
+                    self._writes.add(*_where(slot != self._scrap, number, slot))
         if translation.way != "traced":
-            self._opaque.append(numbers)
+            self._opaque.append((numbers, 0))
 
-    def build(self, count: int, kinds: Indices, safe: Flags, scrap: int) -> Effects:
+    def _only_adds(self, trace: Trace, amounts: list[Any]) -> bool:
+        if not trace.results[0].is_number or gives_mark(trace.results[0]):
+            return False
+        in_state = (np.all((k < self._state.stop) | (k == self._scrap)) for k, _ in trace.stores)
+        return all(amount is not None for amount in amounts) and all(in_state)
+
+    def build(self, count: int, kinds: Indices, safe: Flags) -> Effects:
         """The tables. `safe` marks the effects that cannot take a count below zero."""
         numbers, slots, amounts = self._increments.columns()
         keys, position = np.unique(
@@ -145,14 +174,15 @@ class EffectsBuilder:
         self._writes.add(numbers, slots)
         routines = emit(self._bodies, count)
         opaque, careful = np.zeros(count, bool), routines.addresses != 0
-        for each in self._opaque:
-            opaque[each] = True
+        scattered = np.zeros(count, np.int32)
+        for each, listed in self._opaque:
+            opaque[each], scattered[each] = True, listed
         careful[numbers[(kinds[slots] == COUNT) & (amounts < 0) & ~safe[numbers]]] = True
         starts = np.searchsorted(numbers, np.arange(count + 1))
         width = np.diff(starts).max(initial=0)
         if width <= _PAD_UP_TO:  # Rows of one length make the loop over them predictable.
             places = numbers * width + np.arange(len(numbers)) - starts[numbers]
-            padded = np.full(count * width, scrap), np.zeros(count * width)
+            padded = np.full(count * width, self._scrap), np.zeros(count * width)
             padded[0][places], padded[1][places] = slots, amounts
             starts, (slots, amounts) = np.arange(count + 1) * width, padded
         return Effects(
@@ -162,6 +192,7 @@ class EffectsBuilder:
             routines=routines,
             writes=self._writes.rows(count),
             opaque=opaque,
+            scattered=scattered,
             careful=careful,
             restarts=np.zeros(count, bool),
             kinds=kinds,

@@ -1,6 +1,6 @@
 """`Program`: everything that the compiler learns from a problem's structure and builds from it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,15 +8,16 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError
 from jumpkit._compiler.codegen.emit import Body, Routines, emit, emit_one
+from jumpkit._compiler.expr.facts import slots_named
 from jumpkit._compiler.expr.graph import Expr, walk
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.storage import Storage
 from jumpkit._compiler.frontend.translate import Translator
 from jumpkit._compiler.program.bounds import LOW, WINDOW, Enclosures, enclosures
 from jumpkit._compiler.program.callbacks import Actions
-from jumpkit._compiler.program.conditions import Conditions, edges_in_time
-from jumpkit._compiler.program.dependencies import dependencies
-from jumpkit._compiler.program.effects import COUNT, FREE, WHOLE
+from jumpkit._compiler.program.conditions import Edges, edges_in_time
+from jumpkit._compiler.program.dependencies import declared_graphs, dependencies
+from jumpkit._compiler.program.effects import COMPARED, COUNT, FREE, WHOLE
 from jumpkit._compiler.program.rates import Rates
 from jumpkit._model.jumps import MassActionJump
 from jumpkit._model.layout import Field
@@ -26,6 +27,8 @@ from jumpkit._native.containers import Rows
 from jumpkit._native.struct import Floats, Ints
 
 _T = TypeVar("_T")
+_KEPT_VARIANTS = 16  # Besides the first program of a problem.
+_COMPARED_PER_JUMP = 20  # Variables. Up to this, finding what changed beats refreshing every rate.
 
 
 class System(NamedTuple):
@@ -48,7 +51,7 @@ class System(NamedTuple):
 
 
 class Program:
-    """A compiled problem. It holds no parameter values, so `replace` shares it.
+    """A compiled problem. `replace` shares it, unless it changes what `storage.assumptions` lists.
 
     Attributes:
         n_jumps, n_variables: The variables are the first slots of a run's values.
@@ -59,24 +62,25 @@ class Program:
         effects: The increments and routines of the affects.
         writes: The variables that each jump may change, at once or after its delay.
         dependencies: The jumps that each jump disturbs; see its `degrees()`.
+        watched_dependencies: The same, less those that a run finds from the slots that an opaque
+            affect has written, through `readers`.
     """
 
-    def __init__(self, problem: JumpProblem) -> None:
+    def __init__(self, problem: JumpProblem, changing: Iterable[str] = ()) -> None:
         self.problem = problem
         self.n_jumps, self.n_variables = problem.n_jumps, problem._state.stop
-        self.storage = Storage(problem)
+        self.storage = Storage(problem, changing)
         self.translator = Translator(self.storage)
         self._built: dict[Hashable, Any] = {}
         self.system = self._system()
         self.continuous = np.zeros(self.n_variables, bool)
         self.continuous[self.system.slots] = True
+        self.translator.continuous = self.continuous
         self.actions = Actions(problem, self.translator, self.continuous)
         self.rates = Rates(problem, self.translator, self.continuous)
         self.actions.add_jumps()
         self.triggers = self.actions.triggers()
-        self.effects = self.actions.builder.build(
-            self.actions.count, *self._counts(), self.storage.scrap
-        )
+        self.effects = self.actions.builder.build(self.actions.count, *self._counts())
         self.fields = dict(problem._state.fields)
         self.parameters = dict(problem._parameters.fields)
         self.observe = self._observables()
@@ -108,7 +112,14 @@ class Program:
     @cached_property
     def mean_degree(self) -> float:
         """How many rates a jump disturbs, on average."""
-        return float(self.dependencies.degrees().sum()) / max(self.n_jumps, 1)
+        found = np.count_nonzero(self.effects.scattered[: self.n_jumps])
+        found *= self.readers.lengths().mean() if len(self.readers.items) else 0.0
+        return float(self.watched_dependencies.degrees().sum() + found) / max(self.n_jumps, 1)
+
+    @cached_property
+    def changeable(self) -> int:
+        """How many of the first slots a path can change."""
+        return self.problem._parameters.stop if self.storage.changing else self.n_variables
 
     @cached_property
     def uses_history(self) -> bool:
@@ -140,19 +151,27 @@ class Program:
 
         return self.once("bounds", lambda: enclosures(graphs(), self.n_jumps, self.continuous))
 
-    def edges(self, with_rates: bool) -> Conditions:
-        """Where the flow, and the rates if they are integrated too, switch in time."""
+    def equations(self, with_rates: bool) -> list[Expr]:
+        """The flow and its noise; and perhaps the rates that vary, which may have lanes."""
+        rates = [
+            x.rate for x in self.rates.pieces if with_rates and self.rates.varying[x.numbers].any()
+        ]
+        return [*self.system.drift, *(self.system.noise or ()), *rates]
 
-        def build() -> Conditions:
-            varying = np.flatnonzero(self.rates.varying).tolist() if with_rates else []
-            equations = [*self.system.drift, *map(self.rates.expression, varying)]
-            return edges_in_time(equations, self.continuous)
+    def edges(self, with_rates: bool) -> Edges:
+        """Where the flow, and the rates if they are integrated too, switch or turn in time."""
+
+        def build() -> Edges:
+            changeable = np.ones(self.changeable, bool)
+            return edges_in_time(self.equations(with_rates), self.continuous, changeable)
 
         return self.once(("edges", with_rates), build)
 
     def state_bounds(self) -> Enclosures:
         """Bounds over a box of states, for the rates that are not in the mass-action table."""
-        graphs = ((piece.numbers, piece.rate) for piece in self.rates.pieces)
+        graphs = (
+            (x.numbers, x.rate) for x in self.rates.pieces if not self.rates.opaque[x.numbers].all()
+        )
         every = np.ones(self.n_variables, bool)
         return self.once("brackets", lambda: enclosures(graphs, self.n_jumps, every))
 
@@ -217,7 +236,7 @@ class Program:
             translation = self.translator.translate(
                 Source(self.problem, f"observable {name!r}", function, Role.OBSERVABLE)
             )
-            results, _, shape = translation.traces[0]
+            results, _, shape, *_ = translation.traces[0]
             traced = translation.way == "traced" or not results
             first = self.storage.reserve(len(results)) if traced else results[0].payload
             self.fields[name] = Field(first, shape)
@@ -230,9 +249,7 @@ class Program:
         numbers, slots = effects.writes.pairs()
         feeds_flow = np.zeros(self.storage.size, bool)
         feeds_flow[self.system.slots] = True
-        for node in walk([*self.system.drift, *(self.system.noise or ())]):
-            if node.op in ("load", "call"):
-                feeds_flow[node.payload if node.op == "load" else ...] = True
+        feeds_flow[slots_named(self.equations(with_rates=False))] = True
         effects.restarts[numbers[feeds_flow[slots]]] = True
         effects.restarts |= (effects.opaque & feeds_flow.any()) | (not self.system.traced)
         self.owners = np.full(self.actions.count, -1)
@@ -247,19 +264,32 @@ class Program:
         opaque, restarts = (
             flags[:count] | flags[either] for flags in (effects.opaque, effects.restarts)
         )
-        self.dependencies = dependencies(
-            self.problem, self.rates, self.writes, opaque, restarts, self.continuous
+        if not declared_graphs(self.problem) and self.n_variables <= _COMPARED_PER_JUMP * count:
+            effects.scattered[effects.opaque & (effects.scattered == 0)] = COMPARED
+        unseen = effects.opaque & (effects.scattered == 0)
+        watched = opaque & ~(unseen[:count] | unseen[either])
+        parts = self.problem, self.rates, self.writes, opaque, restarts, self.continuous
+        self.dependencies = self.watched_dependencies = dependencies(*parts, np.zeros(count, bool))
+        readers, read = self.rates.reads.pairs() if effects.scattered.any() else ([], [])
+        self.readers = Rows.from_pairs(
+            self.n_variables * bool(effects.scattered.any()), read, readers
         )
+        if watched.any():
+            self.watched_dependencies = dependencies(*parts, watched)
 
 
 def compile_problem(problem: JumpProblem) -> Program:
-    """The program of `problem`, compiled on first use. What `replace` makes shares it."""
+    """The program of `problem`, compiled on first use. What `replace` makes shares it if it can."""
     program: Program | None = problem._cached.get(Program)
     if program is None:
         programs = problem._shared.setdefault(Program, [])
-        program = next((each for each in programs if each.storage.suits(problem)), None)
+        program = next((x for x in programs[:] if x.storage.assumptions.hold_for(problem)), None)
         if program is None:
             with ledger.entry():
-                programs.append(program := Program(problem))
+                program = Program(problem)
+                if program.storage.assumptions.spoilt:
+                    program = Program(problem, program.storage.changing)
+                programs.append(program)
+                del programs[1:-_KEPT_VARIANTS]
         problem._cached[Program] = program
     return program

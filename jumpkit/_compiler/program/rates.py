@@ -1,19 +1,28 @@
 """The rates of a problem's jumps: a table for mass action, and graphs for the rest."""
 
 import math
-from bisect import bisect_right
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jumpkit._base.errors import ModelError
-from jumpkit._compiler.expr.graph import TIME, Expr, constant, for_member, load, walk
+from jumpkit._compiler.expr.facts import slots_read
+from jumpkit._compiler.expr.graph import TIME, Expr, constant, for_members, load, walk
+from jumpkit._compiler.expr.lanes import groups_of
+from jumpkit._compiler.expr.tables import region_read
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.translate import Translator
 from jumpkit._compiler.program.effects import Pairs
 from jumpkit._model.jumps import AnyJump, JumpFamily, MassActionJump
 from jumpkit._model.problem import JumpProblem, definition_name
+from jumpkit._native.containers import Rows
 from jumpkit._native.struct import Flags
+
+EVERY_EVENT = (-1, -1)
+"""The span of a rate that reads `history`."""
+
+_MOST_READS = 25_000_000  # Of one group of members, that are listed one by one.
 
 
 class Piece(NamedTuple):
@@ -24,6 +33,10 @@ class Piece(NamedTuple):
     bounds: tuple[Expr, ...]  # Upper, lower and window; or nothing.
 
 
+Graphs = list[tuple[Any, Expr]]
+"""A quantity of a family: for each group of members (None for them all), its expression."""
+
+
 def quantity(
     translator: Translator,
     problem: JumpProblem,
@@ -31,14 +44,37 @@ def quantity(
     label: str,
     members: int | None,
     role: Role = Role.NUMBER,
-) -> list[Expr]:
-    """A number, a parameter's name or a function: as one graph, or as one for each member."""
+) -> Graphs:
+    """A number, a parameter's name or a function, as graphs."""
     if callable(given):
         traces = translator.translate(Source(problem, label, given, role, members)).traces
-        return [trace.results[0] for trace in traces]
+        return [(trace.members, trace.results[0]) for trace in traces]
     if isinstance(given, str):
-        return [load(_parameter_slot(problem, given, label, members))]
-    return [constant(float(given))]
+        return [(None, load(_parameter_slot(problem, given, label, members)))]
+    return [(None, constant(float(given)))]
+
+
+def _together(quantities: list[Graphs], count: int) -> Iterator[tuple[Any, list[Expr]]]:
+    """Groups of members that have one expression for each of several quantities."""
+    if len(quantities) == 1 or all(len(each) == 1 for each in quantities):
+        for row in zip(*quantities, strict=True):
+            yield row[0][0], [graph for _, graph in row]
+        return
+    places = [_places([members for members, _ in each], count) for each in quantities]
+    labels = np.unique([groups for groups, _ in places], axis=1, return_inverse=True)[1]
+    for members in groups_of(labels.ravel()):
+        own = members if len(members) > 1 else members[0]
+        chosen = zip(quantities, places, strict=True)
+        yield own, [for_members([x[k[members[0]]][1]], lanes[own])[0] for x, (k, lanes) in chosen]
+
+
+def _places(groups: list[Any], count: int) -> tuple[Any, Any]:
+    """For each of `count` members: the group that it is in, and its lane there."""
+    owners, lanes = np.zeros((2, count), np.int64)
+    for k, members in enumerate(groups):
+        members = np.arange(count) if members is None else members
+        owners[members], lanes[members] = k, np.arange(np.size(members)) if np.ndim(members) else 0
+    return owners, lanes
 
 
 def _parameter_slot(problem: JumpProblem, name: str, label: str, members: int | None) -> Any:
@@ -60,6 +96,11 @@ def numbers_of(problem: JumpProblem, position: int) -> tuple[Any, int | None]:
     return (first if stop == first + 1 else np.arange(first, stop)), members
 
 
+def _is_broad(needed: Any, first: Any, last: Any) -> bool:
+    """Whether a read is of many slots, or is the same for all the members."""
+    return bool(np.any(first < last)) or not (np.ndim(needed) or np.ndim(first))
+
+
 class Rates:
     """Analyses the rates.
 
@@ -67,7 +108,11 @@ class Rates:
         terms: For each jump `c, a, b, d`: its rate is `values[c] * values[a] * (values[b] - d)`,
             halved if `d` is 1. If `c` is negative, the rate is in `pieces` instead.
         reads: For each jump, the variables that its rate and bounds read.
-        opaque: Whether they may read anything.
+        opaque: Whether they may read more than that: they are untraced, or read a great many.
+        spans: The opaque jumps, by the first and last variable that they may read.
+        certain: Pairs of a jump and a variable that it reads at a position known beforehand.
+        formulas: Whether no rate reads a table at a computed position.
+        computed_slots: Whether such a table is an array in `u` or `p`.
         varying: Whether the rate may change between events.
     """
 
@@ -77,20 +122,23 @@ class Rates:
         self.terms = np.full((count, 4), -1, np.int32)
         self.pieces: list[Piece] = []
         self.opaque, self.varying, self.user_bounded, self.declared = np.zeros((4, count), bool)
-        self._reads = Pairs(2)
+        self.spans: dict[tuple[int, int], list[Any]] = {}
+        self.certain, self._possible, self.formulas = Pairs(2), Pairs(2), True
+        self.computed_slots = False
         for position, jump in enumerate(problem.jumps):
             numbers, members = numbers_of(problem, position)
             if members != 0:
                 self._add(jump, repr(definition_name(jump, position)), numbers, members)
-        self.reads = self._reads.rows(count)
-        self._firsts = [int(np.ravel(piece.numbers)[0]) for piece in self.pieces]
+        pairs = np.concatenate([self.certain.columns(), self._possible.columns()], axis=1)
+        self.reads = Rows.from_pairs(count, *pairs)
+        self._places = _places([piece.numbers for piece in self.pieces], count)
 
     def expression(self, jump: int) -> Expr:
         """The rate of one jump, as a graph."""
         c, a, b, d = self.terms[jump].tolist()
         if c < 0:
-            position = bisect_right(self._firsts, jump) - 1
-            return for_member(self.pieces[position].rate, jump - self._firsts[position])
+            piece, lane = (each[jump] for each in self._places)
+            return for_members([self.pieces[piece].rate], lane)[0]
         rate, one = load(c), self._translator.storage.one
         rate = rate * 0.5 if d else rate
         rate = rate if a == one else rate * load(a)
@@ -113,22 +161,11 @@ class Rates:
             quantity(self._translator, problem, value, f"the {role} of {name}", members)
             for role, value in given.items()
         ]
-        for slot, taken in factors:
-            graphs[0] = [
-                graphs[0][0] * ((load(slot) - taken) / (taken + 1) if taken else load(slot))
-            ]
-        if all(len(each) == 1 for each in graphs):
-            pieces = [Piece(numbers, graphs[0][0], tuple(each[0] for each in graphs[1:]))]
-        else:
-            rows = (
-                [g[i] if len(g) > 1 else for_member(g[0], i) for g in graphs]
-                for i in range(len(numbers))
-            )
-            pieces = [
-                Piece(int(j), row[0], tuple(row[1:])) for j, row in zip(numbers, rows, strict=True)
-            ]
-        for piece in pieces:
-            self._add_piece(piece, jump, label, members)
+        for group, (rate, *bounds) in _together(graphs, members or 1):
+            for slot, taken in factors:
+                rate = rate * ((load(slot) - taken) / (taken + 1) if taken else load(slot))
+            own = numbers if group is None else numbers[group]
+            self._add_piece(Piece(own, rate, tuple(bounds)), jump, label, members)
 
     def _factors(self, jump: AnyJump, name: str) -> list[tuple[int, int]]:
         """Each reactant molecule: its slot, and how many of its kind were picked before it."""
@@ -155,23 +192,21 @@ class Rates:
         (a, _), (b, d) = [*factors, (storage.one, 0), (storage.one, 0)][:2]
         self.terms[number] = slot, a, b, d
         for read, _ in factors:
-            self._reads.add(number, read)
+            self.certain.add(number, read)
             self.varying[number] |= self._continuous[read]
 
     def _add_piece(self, piece: Piece, jump: AnyJump, label: str, members: int | None) -> None:
         self.pieces.append(piece)
-        numbers, variables = piece.numbers, len(self._continuous)
-        for node in walk([piece.rate, *piece.bounds]):
-            if node.op == "load" and np.min(node.payload) < variables:
-                self._reads.add(numbers, node.payload)
-            elif node.op == "call":
-                self.opaque[numbers] = True
-        nodes = walk([piece.rate])
+        numbers, nodes = piece.numbers, walk([piece.rate])
+        self._add_reads(numbers, [piece.rate, *piece.bounds])
+        self.formulas &= not any(node.op == "lookup" for node in nodes)
+        self.computed_slots |= any(map(region_read, nodes))
         untraced = any(node.op == "call" for node in nodes)
         varying: Any = any(node is TIME for node in nodes) and not (untraced and jump.constant)
-        for node in nodes:
-            if node.op == "load" and np.min(node.payload) < variables:
-                varying = varying | self._continuous[node.payload]
+        if self._continuous.any():
+            passed = np.append(0, np.cumsum(self._continuous))
+            for needed, first, last in self._of_state([piece.rate]):
+                varying = varying | (needed & (passed[last + 1] > passed[first]))
         if jump.constant and (np.any(varying) or (untraced and self._moves(jump, label, members))):
             raise ModelError(
                 f"{label} is declared constant between events, but it reads the time or a "
@@ -180,6 +215,43 @@ class Rates:
         self.varying[numbers] = varying | (jump.constant is False)
         self.declared[numbers] = bool(jump.constant)
         self.user_bounded[numbers] = bool(piece.bounds)
+
+    def _of_state(self, roots: list[Expr]) -> list[tuple[Any, Any, Any]]:
+        return [read for read in slots_read(roots) if np.min(read[1]) < len(self._continuous)]
+
+    def _add_reads(self, numbers: Any, roots: list[Expr]) -> None:
+        reads, state = self._of_state(roots), self._problem._state
+        spans = []
+        for node in walk(roots):
+            if node.op == "call":
+                self.opaque[numbers] = True
+                fields = map(state.field, node.payload.reach.variables)
+                spans += [(x.start, x.stop - 1) for x in fields]
+                spans += [EVERY_EVENT] * node.payload.reach.history
+        shared = [x for x in reads if _is_broad(*x)]
+        if (
+            sum(np.mean(last - first + 1) for _, first, last in shared) * np.size(numbers)
+            > _MOST_READS
+        ):
+            self.opaque[numbers] = True
+            spans.append(
+                (min(int(np.min(x[1])) for x in shared), max(int(np.max(x[2])) for x in shared))
+            )
+            reads = [x for x in reads if not _is_broad(*x)]
+        for span in spans:
+            self.spans.setdefault(span, []).append(numbers)
+        for needed, first, last in reads:
+            if not (np.ndim(numbers) or first < last):
+                if needed:
+                    self.certain.add(int(numbers), int(first))
+                continue
+            jumps, needed, first, last = np.broadcast_arrays(np.ravel(numbers), needed, first, last)
+            if (first == last).all():
+                self.certain.add(jumps[needed], first[needed])
+            else:
+                counts = np.where(needed, last - first + 1, 0)
+                starts = np.repeat(first - (np.cumsum(counts) - counts), counts)
+                self._possible.add(np.repeat(jumps, counts), starts + np.arange(len(starts)))
 
     def _moves(self, jump: Any, label: str, members: int | None) -> bool:
         """Whether a rate that cannot be analysed is seen to depend on the time."""

@@ -1,0 +1,143 @@
+"""Many like expressions as one, in which each member of a family has the one that it needs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from jumpkit._compiler.expr.facts import may_be_nonzero
+from jumpkit._compiler.expr.graph import (
+    Expr,
+    constant,
+    for_members,
+    node,
+    rebuild,
+    rewrite,
+    walk,
+    where,
+)
+
+_DEPTH = 8  # Expressions are alike if they differ only in their leaves, down to this depth.
+_EXACT_UP_TO, _PADDING = 12, 1.25
+_SHORTEST_SUM = 12
+
+
+def size_classes(lengths: Any) -> Any:
+    """Labels that gather members whose rows are about as long, and so can share one body."""
+    steps = np.log(np.maximum(lengths, _EXACT_UP_TO) / _EXACT_UP_TO) / np.log(_PADDING)
+    return np.minimum(lengths, _EXACT_UP_TO) + np.ceil(steps)
+
+
+def groups_of(labels: Any) -> list[Any]:
+    """The positions that have each label, in order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+class Alternatives:
+    """Expressions among which each member picks one."""
+
+    def __init__(self, options: Sequence[Expr]) -> None:
+        self._options, forms, memo = options, dict[Any, int](), dict[Any, Any]()
+        self._forms = np.array(
+            [forms.setdefault(_form(each, _DEPTH, memo), len(forms)) for each in options]
+        )
+
+    def pick(self, choices: Any, lanes: Any) -> Expr:
+        """For each of `lanes`, the option that it chooses."""
+        forms, picked = self._forms[choices], None
+        for form in np.unique(forms):
+            mine = forms == form
+            taken = np.where(mine, choices, choices[mine][0])
+            rows = groups_of(taken)
+            alike = _zipped([self._options[taken[each[0]]] for each in rows], rows, lanes)
+            picked = alike if picked is None else where(constant(mine), alike, picked)
+        assert picked is not None
+        return picked
+
+
+def _form(x: Expr, depth: int, memo: dict[Any, Any]) -> int:
+    if (x.key, depth) not in memo:
+        if x.op in ("const", "load"):
+            parts: Any = (x.op, x.boolean, None)
+        elif depth:
+            parts = (x.op, x.payload, tuple(_form(arg, depth - 1, memo) for arg in x.args))
+        else:
+            parts = x.key
+        memo[x.key, depth] = memo.setdefault(parts, len(memo))
+    return memo[x.key, depth]  # type: ignore[no-any-return]
+
+
+def _zipped(alike: list[Expr], rows: list[Any], lanes: Any) -> Expr:
+    first = alike[0]
+    if all(each is first for each in alike):
+        return for_members([first], lanes)[0]
+    if first.args:
+        columns = zip(*(each.args for each in alike), strict=True)
+        return rebuild(first, [_zipped(list(column), rows, lanes) for column in columns])
+    payload = np.empty(len(lanes), np.int64 if first.op == "load" else float)
+    for leaf, own in zip(alike, rows, strict=True):
+        payload[own] = leaf.payload[lanes[own]] if np.ndim(leaf.payload) else leaf.payload
+    return node(first.op, (), payload, first.boolean)
+
+
+def without_zero_terms(
+    roots: list[Expr], count: int, known: Callable[[Expr], Any], rely: Callable[[], None]
+) -> Iterator[tuple[Any, list[Expr]]]:
+    """Groups of the `count` lanes, and their `roots`, in which long sums have lost their zeros.
+
+    So the row of a dense matrix costs what its neighbours do. `known` is as for `may_be_nonzero`,
+    and `rely` is called if what it said is acted on.
+    """
+    sparse: dict[int, tuple[list[Expr], Any]] = {}
+    for total, terms in _long_sums(roots):
+        live = np.array([np.broadcast_to(may_be_nonzero(x, known), count) for x in terms])
+        if live.mean() < 0.6:
+            sparse[total.key] = terms, live.T
+    if not sparse:
+        yield None, roots
+        return
+    rely()
+    hollow = _hollowed(roots, sparse)
+    options = {key: Alternatives(terms) for key, (terms, _) in sparse.items()}
+    lengths = sum(live.sum(axis=1) for _, live in sparse.values())
+    for lanes in groups_of(size_classes(lengths)):
+
+        def filled(x: Expr, lanes: Any = lanes) -> Expr:
+            if x.op != "sum":
+                return x
+            return _compact(options[x.payload], sparse[x.payload][1][lanes], lanes)
+
+        yield lanes, rewrite(for_members(hollow, lanes), filled)
+
+
+def _long_sums(roots: list[Expr]) -> Iterator[tuple[Expr, list[Expr]]]:
+    inner: set[int] = set()
+    for x in reversed(walk(roots)):
+        if x.op == "add" and x.key not in inner:
+            terms, rest = [], x
+            while rest.op == "add":
+                inner.add(rest.key)
+                rest, term = rest.args
+                terms.append(term)
+            if len(terms) >= _SHORTEST_SUM:
+                yield x, [rest, *reversed(terms)]
+
+
+def _hollowed(roots: list[Expr], sums: dict[int, Any]) -> list[Expr]:
+    new: dict[int, Expr] = {}
+    for x in walk(roots):
+        inside = (new[arg.key] for arg in x.args)
+        new[x.key] = node("sum", payload=x.key) if x.key in sums else rebuild(x, inside)
+    return [new[root.key] for root in roots]
+
+
+def _compact(terms: Alternatives, live: Any, lanes: Any) -> Expr:
+    lengths = live.sum(axis=1)
+    columns, starts, kept = live.nonzero()[1], np.cumsum(lengths) - lengths, []
+    for k in range(lengths.max()):
+        has = k < lengths
+        term = terms.pick(columns[np.where(has, starts + k, starts[has][0] + k)], lanes)
+        kept.append(term if has.all() else where(constant(has), term, 0.0))
+    return reduce(Expr.__add__, kept[1:], kept[0] * 1.0) if kept else constant(0.0)

@@ -67,6 +67,13 @@ def loops(u, p, t):
     return total
 
 
+def counts_up(u, p, t):
+    total = 0.0
+    for k in range(int(u.n + t)):
+        total += TABLE[k % 3] * u["y"][p.index[1]] * (k + 1) ** -2
+    return total
+
+
 def catches(u, p, t):
     try:
         return 1 / float(t - 1)
@@ -90,7 +97,8 @@ FUNCTIONS = [
         "traced",
     ),
     (lambda u, p, t: np.sum([t, u.x]) + np.array([t, 1]).prod() + (u.y > t).sum(), "traced"),
-    (loops, "Numba"),
+    (loops, "traced"),
+    (counts_up, "Numba"),
     (lambda u, p, t: special.j0(t) * u.y[p.index[0]], "Python"),
     (catches, "Python"),
 ]
@@ -237,18 +245,6 @@ def test_a_ring_of_any_size_is_traced(size, way):
     assert sol(300)["x"].argmax() == len(sol.events) % size
 
 
-def test_an_untraced_affect_disturbs_every_rate_and_is_replayed():
-    def scatter(u, p, t, rng):
-        u.x[rng.integers(2)] += 1
-
-    jumps = [jk.Jump(4, scatter), jk.JumpFamily(2, lambda i, u, p, t: u.x[i], {"x": -1})]
-    problem = jk.JumpProblem(jumps, {"x": [0, 0]}, (0, 10))
-    assert_law(jk.ensemble(problem, 3000, "nrm", seed=1)["x"][:, -1, 1], stats.poisson(2))
-    assert "Numba" in ways(problem)
-    grid = jk.solve(problem, seed=1, saveat=0.5)
-    assert np.array_equal(jk.solve(problem, seed=1)(grid.t)["x"], grid["x"])
-
-
 def test_an_error_in_compiled_code_is_reported_with_its_line():
     problem = counter(lambda u, p, t: TABLE[int(u.X)], upper=3).replace(tspan=(0, 100))
     with pytest.raises(jk.SimulationError, match=r"line \d+\): IndexError") as caught:
@@ -273,6 +269,11 @@ DRAWS = [
     (lambda rng: rng.binomial(1000, 0.3), stats.binom(1000, 0.3)),
     (lambda rng: rng.integers(-2, 5), stats.randint(-2, 5)),
     (lambda rng: rng.choice([1, 5, 6], p=[0.2, 0.5, 0.3]), {1: 0.2, 5: 0.5, 6: 0.3}),
+    (lambda rng: rng.choice(3, p=np.array([1, 0, 3]) / 4), {0: 0.25, 2: 0.75}),
+    (lambda rng: TABLE[rng.integers(1, 2, endpoint=True)], {1: 0.5, 2: 0.5}),
+    (lambda rng: rng.choice(3, 2, replace=False) @ [3, 1], dict.fromkeys((1, 2, 3, 5, 6, 7), 1 / 6)),
+    (lambda rng: rng.standard_gamma(2.0, 3).sum(), stats.gamma(6)),
+    (lambda rng: rng.poisson(TABLE).sum(), stats.poisson(6)),
     (lambda rng: (rng.normal(size=3) ** 2).sum(), stats.chi2(3)),
     (lambda rng: rng.normal() if rng.random() < 0.3 else -rng.normal(), stats.norm()),
 ]

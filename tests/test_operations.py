@@ -77,7 +77,14 @@ def samples(name, rows, n=4000):
     """Numbers of many sizes, a fifth of them whole, zero included."""
     rng = np.random.default_rng(zlib.crc32(name.encode()))
     values = rng.normal(size=(rows, n)) * 10.0 ** rng.integers(-3, 2, (rows, n))
-    return np.where(rng.random((rows, n)) < 0.2, rng.integers(-3, 4, (rows, n)), values)
+    values = np.where(rng.random((rows, n)) < 0.2, rng.integers(-3, 4, (rows, n)), values)
+    return mostly_positive(name, values)
+
+
+def mostly_positive(name, values):
+    """The numbers, nine in ten of them without a sign if the function needs them so."""
+    needs = "gamma" in name or name in ("exp1", "betainc")
+    return np.where(np.arange(values.shape[1]) % 10, abs(values), values) if needs else values
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -136,6 +143,7 @@ def test_interval_holds_every_value_and_shrinks_to_a_point(name):
                 np.isfinite(value) & ((value < least - slack) | (value > most + slack))
             ).any()
         point = rng.uniform(0.1, 0.9, low.shape) + (name == "arccosh")
+        point[1:] -= name == "unless"
         tight = run(bounds, [*point, *point])
         np.testing.assert_allclose(
             tight, [reference(name, point)] * 2, 1e-12, name == "floor_divide"
@@ -146,7 +154,7 @@ def test_interval_holds_every_value_and_shrinks_to_a_point(name):
 def test_derivative_agrees_with_finite_differences(name):
     n, step = arity(name), 1e-6
     xs = np.random.default_rng(2).uniform(-2, 2, (n, 500)) * np.geomspace(0.01, 1, 500)
-    xs += name == "arccosh"
+    xs = mostly_positive(name, xs) + (name == "arccosh")
     slopes = jacobian([graph(name)], [load(k) for k in range(n)])[0]
     for k, shift in enumerate(step * np.eye(n)[:, :, None]):
         below, here, above = (reference(name, xs + side * shift) for side in (-1, 0, 1))

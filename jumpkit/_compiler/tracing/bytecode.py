@@ -127,9 +127,8 @@ def _analysed(steps: list[Step]) -> Listing:
     doomed: set[int] = set()
     for k in sorted(reached, reverse=True):
         name = steps[k].name
-        if name == "throw" or (
-            name not in ("branch", "next", "leave") and jumps.get(k, k + 1) in doomed
-        ):
+        following = {jumps.get(k, k + 1), k + 1 if name == "branch" else jumps.get(k, k + 1)}
+        if name == "throw" or (name not in ("next", "leave") and following <= doomed):
             doomed.add(k)
     loop_ends = {target: k for k, target in jumps.items() if target <= k}
     return Listing(steps, set(jumps.values()), loop_ends, doomed)

@@ -48,7 +48,7 @@ _TAKE_FUNCTIONS = (map, filter, functools.reduce, min, max)
 _MUTATORS = {
     *("append", "extend", "insert", "pop", "remove", "clear", "sort", "reverse", "update", "add"),
     *("discard", "setdefault", "popitem", "appendleft", "popleft", "rotate"),
-    *("fill", "put", "resize", "partition", "copyto", "place", "putmask", "fill_diagonal", "at"),
+    *("fill", "put", "resize", "partition", "at"),
 }
 _TRACER = __name__.rpartition(".")[0]
 
@@ -58,7 +58,9 @@ def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     function, context = resolved(function), tracing()
     if isinstance(function, functools.partial):
         return call(function.func, *function.args, *arguments, **(function.keywords | keywords))
-    if isinstance(function, MethodType) and _is_users(function.__func__):
+    if isinstance(function, MethodType) and (
+        _is_users(function.__func__) or isinstance(function.__self__, Pick)
+    ):
         return call(function.__func__, function.__self__, *arguments, **keywords)
     if _is_users(function):
         return interpret(function, arguments, keywords)
@@ -71,6 +73,8 @@ def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
             return operators.extend(function.__self__, *arguments)
     arguments = tuple(map(_prepared, arguments))
     keywords = {name: _prepared(value) for name, value in keywords.items()}
+    if isinstance(function, Pick):
+        return _call_picked(function, arguments, keywords)
     if (getattr(function, "__module__", None) or "").startswith(_TRACER):
         return function(*arguments, **keywords)
     if any(function is each for each in _REFUSED):
@@ -98,12 +102,20 @@ def _prepared(value: Any) -> Any:
     return wrapped(value) if isinstance(value, np.ndarray) and is_overwritten(value) else value
 
 
+def _call_picked(functions: Pick, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    """Call a function, or a method of an object, that the member or the state has picked."""
+    first, answer = functions.options[0], NotImplemented
+    if getattr(first, "__name__", "") == "get" and not keywords:
+        owners = Pick([option.__self__ for option in functions.options], functions.position)
+        answer = operators.looked_up(lambda each, *rest: each.get(*rest), owners, *arguments)
+    elif operators.is_static((arguments, keywords)) and not _changes(first):
+        answer = tabulated(functions, arguments, keywords)
+    return call(functions.one(), *arguments, **keywords) if answer is NotImplemented else answer
+
+
 def _foreign(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     """Call a built-in function, or a library's."""
-    context, owner = (
-        tracing(),
-        getattr(function, "__self__", None) if not isinstance(function, Pick) else None,
-    )
+    context, owner = tracing(), getattr(function, "__self__", None)
     owner = None if isinstance(owner, ModuleType) else owner
     given = (*arguments, *keywords.values())
     simple = isinstance(function, BuiltinMethodType)
@@ -120,12 +132,9 @@ def _foreign(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
         return operators.OPERATORS[function](*arguments)
     cases = operators.is_static((function, owner, given))
     picks = cases and any(isinstance(each, Pick) for each in (function, owner, *given))
-    handler = None if isinstance(function, Pick) else _handler(function, owner)
+    handler = _handler(function, owner)
     if handler and not (picks and function in (len, isinstance, type, hasattr, bool, float, int)):
         return handler(*arguments, **keywords)
-    if isinstance(function, Pick) and (_is_users(function.options[0]) or not cases):
-        if getattr(function.options[0], "__name__", "") != "get":
-            return call(function.one(), *arguments, **keywords)
     _before_change(function, owner, given, keywords)
     if symbolic and not _changes(function):
         answer = _by_cases(function, owner, arguments, keywords, cases)
@@ -146,9 +155,6 @@ def _foreign(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
 
 def _by_cases(function: Any, owner: Any, arguments: Any, keywords: Any, static: bool) -> Any:
     name = getattr(function, "__name__", "")
-    if isinstance(function, Pick) and not static:
-        owners = Pick([option.__self__ for option in function.options], function.position)
-        return operators.looked_up(lambda each, *rest: each.get(*rest), owners, *arguments)
     if owner is not None and name in ("get", "has_node", "has_edge", "neighbors"):
 
         def method(container: Any, *rest: Any, **named: Any) -> Any:
@@ -171,16 +177,18 @@ def _natively(function: Any, arguments: Any, keywords: Any) -> Any:
     try:
         with np.errstate(all="ignore"):
             return function(*arguments, **keywords)
-    except (ModelError, NameError, AttributeError, TypeError):
-        raise
-    except Exception:
-        if tracing().path.parent is None:
+    except Exception as error:
+        mistake = isinstance(error, ModelError | NameError | AttributeError | TypeError)
+        if not tracing().conditional or (mistake and all(x is not None for x in arguments)):
             raise
         return tracing().fail()
 
 
 def _changes(function: Any) -> bool:
-    return getattr(function, "__name__", None) in _MUTATORS and not isinstance(function, np.ufunc)
+    owner, name = getattr(function, "__self__", None), getattr(function, "__name__", None)
+    if owner is None or isinstance(owner, ModuleType):
+        return any(function is each for each in numpy.IN_PLACE)
+    return name in _MUTATORS
 
 
 def _before_change(function: Any, owner: Any, given: Any, keywords: Any) -> None:

@@ -117,6 +117,11 @@ class Tracing:
         self.interruption: BaseException | None = None
         self.notes: dict[Any, Any] = {}
 
+    @property
+    def conditional(self) -> bool:
+        """Whether only some executions come this way."""
+        return bool(self.path.parent or self.decided)
+
     def interrupt(self, cause: BaseException) -> None:
         self.interruption = self.interruption or cause
 

@@ -216,7 +216,7 @@ class _Tracer:
         returned = resolved(returned)
         if returned is None and not self._source.role.changes_state:
             tracing().fail(
-                bool(tracing().path.parent or tracing().decided)
+                tracing().conditional
             )  # An `if` has no `else`.
         numbers, shape = self._source.results(_exported(returned))
         return _Results({k: constant(value) for k, value in numbers.items()}, shape)

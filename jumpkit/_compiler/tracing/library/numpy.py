@@ -300,7 +300,7 @@ def through_objects(function: Any, *arguments: Any, **keywords: Any) -> Any:
 
     A call on plain arrays first shows the type of the result, which objects do not have.
     """
-    if "out" in keywords or function in _IN_PLACE:
+    if "out" in keywords or function in IN_PLACE:
         raise Untraceable(f"np.{function.__name__} in place is not traced")
 
     def converted(value: Any, convert: Callable[[Array], Any]) -> Any:
@@ -326,7 +326,7 @@ def through_objects(function: Any, *arguments: Any, **keywords: Any) -> Any:
     return array if array.ndim else array[()]
 
 
-_IN_PLACE = (np.copyto, np.put, np.place, np.putmask, np.put_along_axis, np.fill_diagonal)
+IN_PLACE = (np.copyto, np.put, np.place, np.putmask, np.put_along_axis, np.fill_diagonal)
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": each.total,
     "prod": each.product,

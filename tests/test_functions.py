@@ -271,7 +271,10 @@ DRAWS = [
     (lambda rng: rng.choice([1, 5, 6], p=[0.2, 0.5, 0.3]), {1: 0.2, 5: 0.5, 6: 0.3}),
     (lambda rng: rng.choice(3, p=np.array([1, 0, 3]) / 4), {0: 0.25, 2: 0.75}),
     (lambda rng: TABLE[rng.integers(1, 2, endpoint=True)], {1: 0.5, 2: 0.5}),
-    (lambda rng: rng.choice(3, 2, replace=False) @ [3, 1], dict.fromkeys((1, 2, 3, 5, 6, 7), 1 / 6)),
+    (
+        lambda rng: rng.choice(3, 2, replace=False) @ [3, 1],
+        dict.fromkeys((1, 2, 3, 5, 6, 7), 1 / 6),
+    ),
     (lambda rng: rng.standard_gamma(2.0, 3).sum(), stats.gamma(6)),
     (lambda rng: rng.poisson(TABLE).sum(), stats.poisson(6)),
     (lambda rng: (rng.normal(size=3) ** 2).sum(), stats.chi2(3)),

@@ -14,10 +14,10 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from scipy import interpolate, special, stats
-from tiers import after, in_python, only, rates, run, values_at, ways
 
 import jumpkit as jk
 from jumpkit.plugin import LOW, UNTIL, compile_problem
+from tiers import after, in_python, only, rates, run, values_at, ways
 
 N = 30
 RNG = np.random.default_rng(5)

@@ -43,12 +43,12 @@ class Aggregator:
         program = compile_problem(problem)
         if self.needs_constant_rates and not program.constant_rates:
             jump = int(program.rates.varying.argmax())
-            reason = "cannot be analysed" if program.rates.opaque[jump] else "varies between events"
-            advice = " (if it does not vary, use `ConstantRateJump`)" * bool(
-                program.rates.opaque[jump]
-            )
+            untraced = program.rates.untraced[jump]
+            reason = "varies between events"
+            if untraced:
+                reason = "cannot be analysed (if it does not vary, use `ConstantRateJump`)"
             name = problem.jump_name(jump)
-            return f"it needs constant rates, and the rate of {name!r} {reason}{advice}"
+            return f"it needs constant rates, and the rate of {name!r} {reason}"
         if self.needs_bounds and program.unbounded:
             name = problem.jump_name(program.unbounded[0])
             return (

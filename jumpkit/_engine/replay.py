@@ -10,16 +10,19 @@ from jumpkit._compiler.frontend.python import calling_python
 from jumpkit._compiler.program.effects import Effects
 from jumpkit._compiler.program.program import Program, compile_problem
 from jumpkit._engine.affects import add_increments
-from jumpkit._engine.tables import LEAP
+from jumpkit._engine.old_journals import forms_in
+from jumpkit._engine.tables import AS_PAIRS, AS_VALUES, IMPLIED, LEAP
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.cache import compiled
 from jumpkit._native.frame import Frame
-from jumpkit._native.struct import Floats, Ints, Struct, kernel
+from jumpkit._native.struct import Floats, Indices, Ints, Struct, kernel
 from jumpkit._ode.flow import Step
+
+FORMAT = 2
 
 
 class Record(NamedTuple):
-    """The arrays of one path's `Journal`, and the ODE's `slots` and `clock`."""
+    """The arrays of one path's `Journal`, the ODE's `slots` and `clock`, and the journal's format."""
 
     times: Floats
     causes: Ints
@@ -28,6 +31,7 @@ class Record(NamedTuple):
     slots: Ints
     clock: int
     marks: Floats = np.empty(0)
+    format: int = 1  # As it is in a pickle of release 0.1.
 
 
 class Replay(Struct):
@@ -35,6 +39,7 @@ class Replay(Struct):
 
     values: Floats
     effects: Effects
+    forms: Indices
     frame: Frame
     dense: Step
     times: Floats
@@ -51,9 +56,14 @@ class Replay(Struct):
         """A walk that stands before the first row."""
         program = compile_problem(problem)
         values = program.initial_values(problem)
+        effects = program.effects
+        forms = np.where(effects.opaque, AS_PAIRS, AS_VALUES * (effects.routines.addresses != 0))
+        if record.format < FORMAT:
+            forms = forms_in(program, record.causes, record.changes, forms)
         return cls(
             values=np.pad(values, (0, max(record.slots.max(initial=0) + 1 - len(values), 0))),
-            effects=program.effects,
+            effects=effects,
+            forms=forms,
             frame=Frame.new(program.n_jumps * program.uses_history),
             dense=Step.over(record.slots, record.clock),
             times=record.times,
@@ -82,12 +92,12 @@ class Replay(Struct):
             if len(self.frame.history.counts) > cause:
                 mark = self.marks[row] if len(self.marks) else math.nan
                 self.frame.history.append(cause, self.times[row], mark)
-        has_routine = cause >= 0 and self.effects.routines.addresses[cause] != 0
-        if has_routine and not self.effects.opaque[cause]:
+        form = self.forms[cause] if cause >= 0 else AS_PAIRS if cause <= LEAP else IMPLIED
+        if form == AS_VALUES:
             for slot in self.effects.writes[cause]:
                 self.values[slot] = self.changes[self.next_change]
                 self.next_change += 1
-        elif has_routine or cause <= LEAP:
+        elif form == AS_PAIRS:
             changes = self.changes[self.next_change :]
             for k in range(int(changes[0])):
                 self.values[int(changes[1 + 2 * k])] = changes[2 + 2 * k]

@@ -14,7 +14,7 @@ from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.failures import failure_of
 from jumpkit._engine.queue import Heap
-from jumpkit._engine.replay import Record
+from jumpkit._engine.replay import FORMAT, Record
 from jumpkit._engine.request import Batch, Request
 from jumpkit._engine.run import Run
 from jumpkit._engine.stepper import Engine, simulate
@@ -181,7 +181,9 @@ class _Workspace:
         if journal.kept:
             times, causes, marks = journal.times.take(), journal.causes.take(), journal.marks.take()
             changes, steps = journal.changes.take(), journal.steps.take()
-            batch.record = Record(times, causes, changes, steps, dense.slots, dense.clock, marks)
+            batch.record = Record(
+                times, causes, changes, steps, dense.slots, dense.clock, marks, FORMAT
+            )
             batch.marks = marks if journal.marked else None
         if request.times is not None:
             run.grid.times = run.grid.data = _NOTHING

@@ -33,6 +33,9 @@ PLAIN_ROW, LEAP = -1, -2
 A cause below `LEAP` says that the scheduler itself applied the user's jump `LEAP - 1 - cause`.
 """
 
+IMPLIED, AS_VALUES, AS_PAIRS = range(3)
+"""The form of an effect's changes in the journal."""
+
 
 class Journal(Struct):
     """Rows of a time and a cause, from which `replay` rebuilds every state.

@@ -71,7 +71,7 @@ def solution_of(
     states: States
     if times is None:
         assert batch.record is not None
-        states = JournalStates(made.problem, batch.record, made.request.slots)
+        states = JournalStates(made.problem, batch.record, made.columns)
     else:
         states = states_on_grid(times, batch.data[position], outcome)
     status, events, rejections, ode_steps, _, _, end = outcome.item()

@@ -10,7 +10,7 @@ from jumpkit._model.problem import JumpProblem
 from jumpkit._native.struct import Floats
 from jumpkit._results.events import Events, Logs
 from jumpkit._results.result import Result, Stats, no_log
-from jumpkit._results.states import Column, Columns, States, column_of
+from jumpkit._results.states import Column, Columns, JournalStates, States, column_of
 
 
 class State(Mapping[str, Any]):
@@ -62,6 +62,11 @@ class Solution(Result):
     t_start: float = 0.0
     problem: JumpProblem | None = None
     _read: dict[Column, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self._states, JournalStates) and not hasattr(self._states, "names"):
+            self._states = JournalStates(self._states.problem, self._states.record, self._columns)
 
     @property
     def t(self) -> Floats:

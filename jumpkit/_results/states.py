@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple, Protocol
@@ -11,6 +11,7 @@ import numpy as np
 
 from jumpkit._base.errors import MemoryLimitError, ModelError, unknown_name
 from jumpkit._base.settings import settings
+from jumpkit._compiler.program.program import compile_problem
 from jumpkit._engine.replay import Record, replay
 from jumpkit._engine.tables import LEAP
 from jumpkit._model.problem import JumpProblem
@@ -120,8 +121,17 @@ def is_event(causes: Ints, problem: JumpProblem) -> Flags:
 class JournalStates:
     """States at any time, rebuilt from the journal."""
 
-    def __init__(self, problem: JumpProblem, record: Record, slots: Ints) -> None:
-        self.problem, self.record, self._slots = problem, record, slots
+    def __init__(self, problem: JumpProblem, record: Record, names: Iterable[str]) -> None:
+        self.problem, self.record, self.names = problem, record, tuple(names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another release may keep the observables in other slots."""
+        return {name: value for name, value in vars(self).items() if name != "_slots"}
+
+    @cached_property
+    def _slots(self) -> Ints:
+        fields = compile_problem(self.problem).fields
+        return np.concatenate([np.empty(0, int), *(fields[x].slots.ravel() for x in self.names)])
 
     @cached_property
     def _rows(self) -> Ints:

@@ -1,6 +1,7 @@
 """The intensities and compensators of any problem, along a journal of its states."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from jumpkit._engine.replay import Replay
 from jumpkit._engine.tables import PLAIN_ROW
 from jumpkit._native.struct import Flags, Floats, Indices, Ints, Struct, kernel
 from jumpkit.diagnostics._driving import journal_of
+from jumpkit.diagnostics._edges import edge_times
 from jumpkit.diagnostics._observation import Observation, bad_rate
 from jumpkit.diagnostics._quadrature import ATOL, ERRORS, NODES, PIECES, ROUNDING, RTOL, WEIGHTS
 
@@ -27,6 +29,11 @@ class JournalRates:
         self._seen, self._program = seen, compile_problem(seen.problem)
         self._routines = self._program.once(JournalRates, lambda: _all_rates(self._program))
         self._record = journal_of(seen)
+
+    @cached_property
+    def _stops(self) -> Floats:
+        seen = self._seen
+        return np.union1d(seen.stops, edge_times(seen.problem, seen.start, seen.end))
 
     def rates(self, jumps: Ints, times: Floats) -> Floats:
         return self._walk(jumps, times, np.empty(0, np.int64))
@@ -58,7 +65,7 @@ class JournalRates:
             jumps=jumps[order],
             times=times[order],
             answers=np.zeros(len(jumps)),
-            stops=seen.stops,
+            stops=self._stops if len(integrated) else seen.stops,
             nodes=NODES,
             weights=WEIGHTS,
             errors=ERRORS,

@@ -30,13 +30,14 @@ class Assumptions:
 
     Attributes:
         changing: The parameters that a callback may change, of which nothing is assumed.
+        pinned: By name, which elements of a parameter are compiled in.
     """
 
     def __init__(self, problem: JumpProblem, changing: set[str]) -> None:
         self._problem, self._layout, self.changing = problem, problem._parameters, changing
         self._kinds: dict[str, type] = {}
         self._booleans: dict[str, bool] = {}
-        self._pinned: dict[str, Any] = {}  # By name, which elements.
+        self.pinned: dict[str, Any] = {}
 
     @cached_property
     def values(self) -> Floats:
@@ -50,7 +51,7 @@ class Assumptions:
     def spoilt(self) -> bool:
         """Whether something was assumed of a parameter before it was seen to change."""
         integers = [name for name, kind in self._kinds.items() if kind is int]
-        return not self.changing.isdisjoint([*self._pinned, *integers])
+        return not self.changing.isdisjoint([*self.pinned, *integers])
 
     def hold_for(self, problem: JumpProblem) -> bool:
         """Whether the code suits a problem that `replace` has made."""
@@ -60,7 +61,7 @@ class Assumptions:
             and all(kind_of(problem, name) is kind for name, kind in self._kinds.items())
             and all(
                 new[name] is old[name] or (np.ravel(new[name]) == np.ravel(old[name]))[mask].all()
-                for name, mask in self._pinned.items()
+                for name, mask in self.pinned.items()
             )
         )
 
@@ -101,9 +102,9 @@ class Assumptions:
         if len(slots):
             name = self._layout.name_at(int(slots[0]))
             field = self._layout.fields[name]
-            if name not in self._pinned:
-                self._pinned[name] = np.zeros(field.stop - field.start, bool)
-            self._pinned[name][slots - field.start] = True
+            if name not in self.pinned:
+                self.pinned[name] = np.zeros(field.stop - field.start, bool)
+            self.pinned[name][slots - field.start] = True
 
     def folded(self, x: Expr) -> Expr:
         """An expression in fixed parameters alone as a constant; any other as it is."""

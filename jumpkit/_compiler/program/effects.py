@@ -102,6 +102,7 @@ class EffectsBuilder:
         self._increments, self._writes = Pairs(3), Pairs(2)
         self._bodies: list[tuple[Any, Body]] = []
         self._opaque: list[tuple[Any, int]] = []
+        self.functions: list[tuple[Any, Translation]] = []
         self.marks = False
 
     def add_increments(self, numbers: Any, changes: Mapping[Any, Any], label: str) -> None:
@@ -134,6 +135,7 @@ class EffectsBuilder:
 
     def add_function(self, numbers: Any, translation: Translation) -> None:
         """A function affect. One that only adds constants to variables goes in the table too."""
+        self.functions.append((numbers, translation))
         for number, trace in translation.numbered(numbers):
             mark = trace.results[0]
             self.marks |= gives_mark(mark)

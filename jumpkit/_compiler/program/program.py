@@ -102,12 +102,8 @@ class Program:
     @cached_property
     def unbounded(self) -> list[int]:
         """The jumps whose rates vary, cannot be analysed, and have no `upper`."""
-        calls = [
-            p.numbers for p in self.rates.pieces if any(n.op == "call" for n in walk([p.rate]))
-        ]
-        untraced = np.zeros(self.n_jumps, bool)
-        untraced[np.hstack([np.empty(0, int), *calls])] = True
-        return np.flatnonzero(untraced & self.rates.varying & ~self.rates.user_bounded).tolist()
+        rates = self.rates
+        return np.flatnonzero(rates.untraced & rates.varying & ~rates.user_bounded).tolist()
 
     @cached_property
     def mean_degree(self) -> float:

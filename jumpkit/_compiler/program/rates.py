@@ -109,6 +109,7 @@ class Rates:
             halved if `d` is 1. If `c` is negative, the rate is in `pieces` instead.
         reads: For each jump, the variables that its rate and bounds read.
         opaque: Whether they may read more than that: they are untraced, or read a great many.
+        untraced: Whether the rate itself is not traced.
         spans: The opaque jumps, by the first and last variable that they may read.
         certain: Pairs of a jump and a variable that it reads at a position known beforehand.
         formulas: Whether no rate reads a table at a computed position.
@@ -122,6 +123,7 @@ class Rates:
         self.terms = np.full((count, 4), -1, np.int32)
         self.pieces: list[Piece] = []
         self.opaque, self.varying, self.user_bounded, self.declared = np.zeros((4, count), bool)
+        self.untraced = np.zeros(count, bool)
         self.spans: dict[tuple[int, int], list[Any]] = {}
         self.certain, self._possible, self.formulas = Pairs(2), Pairs(2), True
         self.computed_slots = False
@@ -213,7 +215,7 @@ class Rates:
                 "continuous variable. Use `Jump` or `VariableRateJump`."
             )
         self.varying[numbers] = varying | (jump.constant is False)
-        self.declared[numbers] = bool(jump.constant)
+        self.untraced[numbers], self.declared[numbers] = untraced, bool(jump.constant)
         self.user_bounded[numbers] = bool(piece.bounds)
 
     def _of_state(self, roots: list[Expr]) -> list[tuple[Any, Any, Any]]:

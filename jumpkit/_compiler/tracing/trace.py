@@ -215,9 +215,7 @@ class _Tracer:
     def _results(self, returned: Any) -> _Results:
         returned = resolved(returned)
         if returned is None and not self._source.role.changes_state:
-            tracing().fail(
-                tracing().conditional
-            )  # An `if` has no `else`.
+            tracing().fail(tracing().conditional)  # An `if` has no `else`.
         numbers, shape = self._source.results(_exported(returned))
         return _Results({k: constant(value) for k, value in numbers.items()}, shape)
 

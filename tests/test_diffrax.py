@@ -85,10 +85,12 @@ def test_every_operation_is_lowered():
     arguments |= {
         name: [x, y] for name, op in OPERATIONS.items() if "1}" in op.llvm and name != "where"
     }
+    arguments |= {"within": [y, x, TIME], "betainc": [TIME, x, y], "unless": [x, y < x]}
     graphs = [apply(name, *given) for name, given in arguments.items()]
     with jax.enable_x64():
         found = jax.jit(lower(graphs, np.array([1])))(2.0, np.array([0.7]), np.array([0.3, 9.0]))
     numbers = {x.key: 0.3, y.key: 0.7, TIME.key: 2.0, (x + 1).key: 1.3, (x < y).key: 1.0}
+    numbers[(y < x).key] = 0.0
     expected = [OPERATIONS[g.op].evaluate(np, *(numbers[a.key] for a in g.args)) for g in graphs]
     assert np.asarray(found) == pytest.approx(np.array(expected, float), rel=1e-12)
 

@@ -87,7 +87,7 @@ def test_the_dense_output_meets_the_tolerance_however_stiff(solver, speed):
 @pytest.mark.parametrize("solver", STIFF)
 def test_an_untraced_flow_gets_finite_differences(solver):
     def flow(u, p, t):
-        target = math.fsum([math.sin(t), float(u.z)])
+        target = math.sin(t) + math.ldexp(u.z, 0)
         return {"y": -1e6 * (u.y - target) + math.cos(t) - u.z, "z": -u.z}
 
     problem = ode(flow, {"y": 1.0, "z": 1.0}, 5)

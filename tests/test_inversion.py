@@ -181,8 +181,8 @@ def test_a_rate_that_decays_into_the_solvers_error_is_no_fault(method):
 
 def test_auto_inverts_a_rate_that_cannot_be_analysed():
     with pytest.warns(jk.SlowFunctionWarning):
-        problem = counter(lambda u, p, t: float(stats.norm.pdf(t)) * 400, 1)
-        path = jk.solve(problem, seed=1)
+        problem = counter(lambda u, p, t: float(stats.truncnorm.pdf(t, -9, 9)) * 400, 1)
+        path = jk.solve(problem, seed=1, stops=[])
     assert path.aggregator == "inverse"
     assert_law(path.events.time, stats.truncnorm(0, 1))
 

@@ -103,7 +103,7 @@ def test_noise_that_jax_cannot_trace_is_called_back():
             MERTON.tspan,
             MERTON.params,
             flow=MERTON.flow,
-            noise=lambda u, p, t: {"S": float(stats.uniform.ppf(p.sigma)) * u.S},
+            noise=lambda u, p, t: {"S": float(stats.uniform.ppf(p.sigma, scale=u.S))},
         )
         prices = jk.solve(opaque, seed=6, dt=0.05)["S"]
     assert prices == pytest.approx(jk.solve(MERTON, seed=6, dt=0.05)["S"], rel=1e-12)

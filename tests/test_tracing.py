@@ -578,6 +578,22 @@ def views(i, u, p, t):
     u.y[1:] = u.y[:-1]
 
 
+def passing_on(i, u, p, t):
+    for k, value in enumerate(u.y[:-1]):
+        u.y[k + 1] += value
+    work = np.ones(4)
+    for k, value in zip(range(3), work, strict=False):
+        work[k + 1] = value * u.v
+    u.v = work[3]
+
+
+def of_a_picked_node(i, u, p, t):
+    k = int(abs(7 * u.v + i)) % N if i else 2
+    u.k = sum(u.x[j] for j in LISTS[k])
+    k = int(abs(7 * u.v)) % N
+    u.x[CSR.indices[CSR.indptr[k] : CSR.indptr[k + 1]]] += 1
+
+
 def by_name(i, u, p, t):
     u[("v", "k")[int(u.k) % 2]] += 1
     assert u.v < 2
@@ -597,6 +613,8 @@ def by_name(i, u, p, t):
         by_mask,
         views,
         by_name,
+        passing_on,
+        of_a_picked_node,
     ],
 )
 def test_an_affect_does_what_python_does(affect):

@@ -160,6 +160,8 @@ def _mend(operation: Any, kinds: list[Any], lists: set[str]) -> None:
         operator.iadd,
     ):
         raise TypingError("the sum of two truth values depends on whether they are NumPy's")
+    if operation.fn in (operator.is_, operator.is_not) and types.none not in kinds:
+        raise TypingError("a parameter that is True is a number here")
     plain = operation.fn if operation.op == "binop" else operation.immutable_fn
     if _integers(*kinds) and plain is operator.pow:
         raise TypingError("an integer is raised to a power in place")

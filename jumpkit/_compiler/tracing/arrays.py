@@ -9,7 +9,16 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from jumpkit._compiler.expr.facts import extent
-from jumpkit._compiler.expr.graph import Expr, Untraceable, apply, constant, truth, where
+from jumpkit._compiler.expr.graph import (
+    Expr,
+    Untraceable,
+    apply,
+    constant,
+    rewrite,
+    truth,
+    walk,
+    where,
+)
 from jumpkit._compiler.expr.lanes import size_classes
 from jumpkit._compiler.tracing.context import YES, Split, tracing
 from jumpkit._compiler.tracing.stores import Numbers, Position, Store
@@ -38,7 +47,7 @@ def span(length: Any) -> tuple[int, Presence | None]:
     context = tracing()
     n = context.assumptions.folded(constant(length))
     if n.op != "const":
-        longest = np.max(extent(n).high)
+        longest = min(np.max(extent(n).high), _greatest_by_row(n))
         if not longest <= _LONGEST_VARYING:
             raise Untraceable("it loops over a range whose length follows the state")
         n = apply("maximum", n, 0.0)
@@ -56,6 +65,21 @@ def span(length: Any) -> tuple[int, Presence | None]:
         return int(longest), None
     flags = [YES if k < shortest else constant(k < lengths) for k in range(int(longest))]
     return int(longest), Presence(tuple(flags), constant(lengths))
+
+
+def _greatest_by_row(n: Expr) -> float:
+    """The most that a length can be, if it follows from one index into some tables, as in CSR."""
+    nodes = walk([n])
+    first = next((x for x in nodes if x.op == "lookup" and not x.payload.count), None)
+    if first is None or any(isinstance(x.payload, np.ndarray) for x in nodes):
+        return math.inf
+    row = first.args[0]
+    if row.op == "add" and row.args[1].is_number and row.args[1].payload >= 0:
+        row = row.args[0]
+    if not (extent(row).whole and extent(row).low >= 0):
+        return math.inf
+    rows = constant(np.arange(first.payload.source.size))
+    return float(np.max(extent(rewrite([n], lambda x: rows if x is row else x)[0]).high))
 
 
 def cast(x: Any, dtype: Any) -> Expr:

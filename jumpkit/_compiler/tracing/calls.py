@@ -125,7 +125,9 @@ def _foreign(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
     symbolic = any(map(is_symbolic, (function, owner, *given)))
     if simple and function in operators.CHANGES and (symbolic or context.path.parent):
         return operators.CHANGES[function](*arguments)
-    if not symbolic and not any(function is each for each in (*_TAKE_FUNCTIONS, next)):
+    looping = function is zip or function is enumerate  # The loop may overwrite a local array.
+    looping = looping and any(isinstance(x, np.ndarray) and x.flags.writeable for x in given)
+    if not (symbolic or looping or any(function is each for each in (*_TAKE_FUNCTIONS, next))):
         _before_change(function, owner, given, keywords)
         return _natively(function, arguments, keywords)
     if simple and function in operators.OPERATORS:
@@ -169,7 +171,10 @@ def _by_cases(function: Any, owner: Any, arguments: Any, keywords: Any, static: 
         return operators.looked_up(method, owner, *arguments, **keywords)
     if isinstance(function, type) and not static:  # An object may as well hold expressions.
         return NotImplemented
-    return tabulated(function, arguments, keywords)
+    takes_expressions = hasattr(function, "_implementation") or isinstance(
+        function, BuiltinMethodType
+    )
+    return tabulated(function, arguments, keywords, fold=not takes_expressions)
 
 
 def _natively(function: Any, arguments: Any, keywords: Any) -> Any:

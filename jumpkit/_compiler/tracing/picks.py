@@ -82,14 +82,14 @@ def among(keys: Any, x: Expr) -> Pick:
     return Pick(list(map(as_python, known.tolist())), position)
 
 
-def _as_pick(leaf: Any, keys: Callable[[], Any]) -> Pick | None:
+def _as_pick(leaf: Any, keys: Callable[[], Any], fold: bool) -> Pick | None:
     if isinstance(leaf, Pick):
         return leaf
     if not isinstance(leaf, Expr):
         return None
     if leaf.op != "const" and (found := keys()) is not None:
         return among(found, leaf)
-    leaf = tracing().assumptions.folded(leaf)
+    leaf = tracing().assumptions.folded(leaf) if fold else leaf
     if leaf.op == "const":
         numbers = np.atleast_1d(leaf.payload)
         whole = (numbers == np.floor(numbers)).all() and abs(numbers).max() < 2**53
@@ -132,18 +132,25 @@ def _cases(value: Any, columns: dict[int, Any]) -> Iterator[Any]:
 
 
 def tabulated(
-    function: Any, arguments: Any, keywords: Any, keys: Callable[[], Any] = lambda: None
+    function: Any,
+    arguments: Any,
+    keywords: Any,
+    keys: Callable[[], Any] = lambda: None,
+    fold: bool = True,
 ) -> Any:
     """A call that is made for every case of its arguments; `NotImplemented` if they are endless.
 
     `keys` may list the numbers that a computed argument must be one of, to make a difference.
+    With `fold`, an argument that follows from the parameters is compiled in.
     """
     call = (function, tuple(arguments), keywords)
     picks = {}
     for leaf in leaves(call):
-        if (pick := _as_pick(leaf, keys)) is None:
+        if (pick := _as_pick(leaf, keys, fold)) is None:
             return NotImplemented
         picks[id(leaf)] = pick
+    if not picks:
+        return function(*arguments, **keywords)
     axes = {pick.position.key: pick for pick in picks.values()}
     sizes = [len(pick.options) for pick in axes.values()]
     if math.prod(sizes) > max(_MOST_CASES, *sizes):

@@ -12,6 +12,7 @@ from jumpkit._compiler.expr.graph import Expr, Untraceable, constant
 from jumpkit._compiler.tracing.arrays import Array, Presence, is_overwritten, span, wrapped
 from jumpkit._compiler.tracing.context import YES, tracing
 from jumpkit._compiler.tracing.picks import Pick, leaves, picked
+from jumpkit._compiler.tracing.stores import watching_reads
 from jumpkit._compiler.tracing.values import (
     UNSET,
     Maybe,
@@ -28,9 +29,11 @@ _LONGEST = 200_000
 
 @dataclass(eq=False, repr=False)
 class Stream(Sealed):
-    """A generator, or another iterator. It is run to its end when it is first needed."""
+    """A generator, or another iterator. It is run to its end when it is first needed, unless a
+    loop can `fetch` its entries one by one."""
 
     produce: Callable[[], list[Entry]]
+    fetch: Callable[[int], Entry | None] | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -67,8 +70,35 @@ def cursor(value: Any) -> Cursor:
         return Cursor(lambda k: _row(value, k))
     if isinstance(value, list | tuple | range):
         return Cursor(lambda k: _entry(value[k]) if k < len(value) else None)
-    found = entries(value)
-    return Cursor(lambda k: found[k] if k < len(found) else None)
+    if isinstance(value, Stream) and value.fetch:
+        _use_up(value)
+        return Cursor(value.fetch)
+    with watching_reads() as unchanged:
+        found = entries(value)
+
+    def fetch(k: int) -> Entry | None:
+        if k < len(found) and not unchanged():
+            raise Untraceable("its loop changes an array that its generator is still reading")
+        return found[k] if k < len(found) else None
+
+    return Cursor(fetch)
+
+
+def side_by_side(sequences: Any) -> Callable[[int], tuple[Any, ...] | None] | None:
+    """A function for the items at one place of some sequences, if they have no gaps."""
+    kinds = Array | np.ndarray | list | tuple | range
+    if any(
+        not isinstance(x, kinds) or has_gaps(x) or (isinstance(x, Array) and x.presence)
+        for x in sequences
+    ):
+        return None
+    cursors = list(map(cursor, sequences))
+
+    def items(k: int) -> tuple[Any, ...] | None:
+        found = [each.fetch(k) for each in cursors]
+        return tuple(entry[0] for entry in found if entry) if all(found) else None
+
+    return items
 
 
 def _entry(item: Any) -> Entry:

@@ -1,5 +1,6 @@
 """The elements behind a symbolic array, and what a function has written to them."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -61,6 +62,7 @@ class Store:
     def __init__(self, size: int, original: Callable[[Position], Expr]) -> None:
         self.size, self.original = size, original
         self.layers: list[dict[Any, Write] | Write] = []
+        self.changes = 0
         self._touched: dict[Any, tuple[Position, Any]] = {}
 
     @staticmethod
@@ -80,6 +82,8 @@ class Store:
         if _is_choice(position):
             condition, a, b = position.args
             return where(condition, self.read(a), self.read(b))
+        for seen in tracing().notes.get(watching_reads, ()):
+            seen.setdefault(self, self.changes)
         static, maybe = is_static(position), list[Write]()
         if static:
             self._touch(position)
@@ -106,6 +110,7 @@ class Store:
             context.where(condition, lambda: self.write(a, value))
             context.where(~condition, lambda: self.write(b, value))
             return
+        self.changes += 1
         if not self.layers:
             context.notes.setdefault(Store, []).append(self)
         if not is_static(position):
@@ -148,6 +153,17 @@ class Store:
             patterns = np.unique(np.sort(pairs, axis=1), axis=0, return_inverse=True)[1]
             labels[aliased] = 1 + patterns.ravel()
             raise Split(labels if np.ptp(labels) else np.arange(len(labels)))
+
+
+@contextlib.contextmanager
+def watching_reads() -> Iterator[Callable[[], bool]]:
+    """Gives a test of whether the stores that the block has read are still as they were."""
+    seen, watchers = dict[Store, int](), tracing().notes.setdefault(watching_reads, [])
+    watchers.append(seen)
+    try:
+        yield lambda: all(store.changes == changes for store, changes in seen.items())
+    finally:
+        watchers.pop()
 
 
 def one_of(items: Sequence[Expr], position: Position) -> Expr:

@@ -217,6 +217,10 @@ def _array(value: Any, dtype: Any = None, copy: Any = True, ndmin: int = 0) -> A
     return array[(None,) * (ndmin - array.ndim)] if ndmin > array.ndim else array
 
 
+def _converted(dtype: Any, a: Any) -> Any:
+    return cast(a, dtype) if is_number(a) else _array(a, dtype)
+
+
 def _like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
     array = as_array(a).whole()
     return _full(array.shape if shape is None else shape, fill_value, dtype or array.dtype)
@@ -395,8 +399,7 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "shape": lambda a: attribute(as_array(a), "shape"),
     "ndim": lambda a: as_array(a).ndim,
     "size": lambda a: attribute(as_array(a), "size"),
-    "float64": lambda a: cast(a, np.dtype(float)) if is_number(a) else _array(a, float),
-    "int64": lambda a: cast(a, np.dtype(int)) if is_number(a) else _array(a, int),
+    **{name: partial(_converted, np.dtype(name)) for name in ("float64", "int64", "int32", "bool")},
 }
 LINALG = {"norm": _norm}
 

@@ -21,6 +21,7 @@ from jumpkit._compiler.tracing.sequences import (
     entries,
     is_symbolic,
     items_of,
+    side_by_side,
 )
 from jumpkit._compiler.tracing.values import (
     UNSET,
@@ -116,7 +117,9 @@ def _enumerate(iterable: Any, start: Any = 0) -> Stream:
             number = number + (1 if present is YES else present)
         return numbered
 
-    return Stream(produce)
+    if (items := side_by_side([iterable])) is None:
+        return Stream(produce)
+    return Stream(produce, lambda k: ((start + k, *row), YES) if (row := items(k)) else None)
 
 
 def _zip(*iterables: Any, strict: bool = False) -> Stream:
@@ -127,7 +130,10 @@ def _zip(*iterables: Any, strict: bool = False) -> Stream:
         rows = zip(*columns, strict=strict)
         return [(tuple(item for item, _ in row), row[0][1]) for row in rows]
 
-    return Stream(produce)
+    items = side_by_side(iterables)
+    if items is None or (strict and len(set(map(len, iterables))) > 1):
+        return Stream(produce)
+    return Stream(produce, lambda k: (row, YES) if (row := items(k)) else None)
 
 
 def _map(function: Any, *iterables: Any) -> Stream:

@@ -157,7 +157,9 @@ class Hawkes(JumpProblem):
         """The parts of a general problem, which are built only once something asks for them."""
         if name not in JumpProblem.__annotations__ or "_arguments" not in vars(self):
             raise AttributeError(f"'Hawkes' object has no attribute {name!r}")
-        vars(self).update(vars(self._general()) | vars(self))
+        borrowed = {k: v for k, v in vars(self._general()).items() if k not in vars(self)}
+        # They follow from the rest, so a checkpoint's digest leaves them out.
+        vars(self).update(borrowed, _borrowed=(*vars(self).get("_borrowed", ()), *borrowed))
         return object.__getattribute__(self, name)
 
     def _general(self) -> JumpProblem:

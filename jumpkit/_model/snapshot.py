@@ -4,111 +4,148 @@ A compiler treats closed-over data as constant. That is right only if nothing ca
 the functions get read-only copies, and whatever is not constant by nature is refused.
 """
 
-import array
 import collections
+import contextlib
 import random
 from collections.abc import Iterator
-from types import BuiltinMethodType, FunctionType, ModuleType
+from types import BuiltinMethodType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 
 from jumpkit._base.errors import ModelError
-from jumpkit._model.rebinding import Rebinder, Usage, refuse_change
+from jumpkit._model.bulk import FROZEN, Layer, copied
+from jumpkit._model.frozen import (
+    OUTSIDE_CHANGE,
+    FrozenDict,
+    FrozenList,
+    FrozenSet,
+    Refused,
+    refuse_change,
+)
+from jumpkit._model.parts import SEQUENCES, Nature, Parts, container_parts, foreign_parts
+from jumpkit._model.rebinding import Rebinder, Usage
+from jumpkit._model.walker import Visit
+
+__all__ = [
+    "OWN_RANDOMNESS",
+    "FrozenDict",
+    "FrozenList",
+    "FrozenSet",
+    "Snapshot",
+    "copy_container",
+    "refuse_change",
+]
 
 OWN_RANDOMNESS = (
     "it draws random numbers of its own, which the seed cannot reproduce and a compiler would "
     "freeze. An affect may take a fourth argument `rng` and draw from that. A rate cannot be "
     "random: keep the random quantity in `u`."
 )
-
-
-class FrozenList(list[Any]):
-    """A list that refuses changes."""
-
-    append = extend = insert = remove = pop = clear = sort = reverse = refuse_change
-    appendleft = popleft = extendleft = rotate = refuse_change
-    __setitem__ = __delitem__ = __iadd__ = __imul__ = refuse_change
-
-    def __reduce__(self) -> Any:
-        return FrozenList, (list(self),)
-
-
-class FrozenDict(dict[Any, Any]):
-    """A dict that refuses changes. `default` serves missing keys, as in a `defaultdict`."""
-
-    default: Any = None
-    update = pop = popitem = clear = setdefault = refuse_change
-    __setitem__ = __delitem__ = __ior__ = refuse_change
-
-    def __missing__(self, key: Any) -> Any:
-        if self.default is None:
-            raise KeyError(key)
-        return Snapshot()(self.default())
-
-    def __reduce__(self) -> Any:
-        return FrozenDict, (dict(self),), vars(self)
-
-
-class FrozenSet(frozenset[Any]):
-    """A set that refuses changes."""
-
-    add = discard = remove = pop = clear = update = refuse_change
+_CONTAINERS = {*FROZEN, *SEQUENCES, collections.defaultdict, np.ndarray}
 
 
 def copy_container(rebinder: Rebinder, value: Any) -> Any:
     """A frozen list or dict whose items are rebound; or None if `value` is neither."""
-    if isinstance(value, list | collections.deque | array.array | bytearray):
-        items = rebinder.remember(value, FrozenList())
-        list.extend(items, map(rebinder, value))
-        return items
-    if isinstance(value, dict):
-        entries = rebinder.remember(value, FrozenDict())
-        dict.update(entries, {key: rebinder(item) for key, item in value.items()})
-        factory = getattr(value, "default_factory", None) or getattr(value, "default", None)
-        entries.default = int if isinstance(value, collections.Counter) else factory
-        return entries
-    return None
+    parts = container_parts(value, frozen=True) if isinstance(value, list | dict) else None
+    if parts is None or parts.make is None or parts.fill is None:
+        return None
+    copy = rebinder.remember(value, parts.make([]))
+    parts.fill(copy, *(list(map(rebinder, values)) for values in parts.contents))
+    return copy
 
 
 def _is_random(value: Any) -> bool:
-    owner = getattr(value, "__self__", None) if callable(value) else None
+    owner = value.__self__ if type(value) in (BuiltinMethodType, MethodType) else value
     generators = (random.Random, np.random.RandomState, np.random.Generator)
-    return (
-        isinstance(value, generators)
-        or isinstance(owner, generators)
-        or any(value is each for each in (random, np.random, np.random.default_rng))
+    return issubclass(type(owner), generators) or any(
+        value is each for each in (random, np.random, np.random.default_rng)
     )
 
 
+def _is_used_up(value: Any) -> bool:
+    return issubclass(type(value), Iterator) and not hasattr(type(value), "write")
+
+
 class Snapshot(Rebinder):
-    """Makes the frozen copy of a function."""
+    """Makes the frozen copy of a function, or of any value.
+
+    A library's object is rebuilt as `pickle` would rebuild it. Its containers are copied but not
+    frozen, since the library may keep work in them. One that cannot be copied is kept as it is.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._frozen_results = self._results
+        self._private_results: dict[int, Any] = {}
+        self._maybe_unused = False
+
+    @property
+    def _freezing(self) -> bool:
+        return self._results is self._frozen_results
+
+    def _refuse(self, reason: str) -> Refused:
+        """A method that no function calls may do what it likes, so it is refused only if called."""
+        if not self._maybe_unused:
+            raise ModelError(reason)
+        return Refused(reason)
 
     def named(self, value: Any, attributes: set[str | None]) -> Any:
         if value is np and "random" in attributes:
-            raise ModelError(OWN_RANDOMNESS)
+            return self._refuse(OWN_RANDOMNESS)
         return super().named(value, attributes)
 
     def finish(self, function: FunctionType, usage: Usage) -> Any:
-        if usage.assigns_outside:
-            refuse_change()
-        return function
+        return self._refuse(OUTSIDE_CHANGE) if usage.assigns_outside else function
+
+    def in_bulk(self, layer: Layer) -> list[Any]:
+        return copied(layer, self._results, self._freezing)
+
+    def copies(self, values: Any, whole: Parts) -> Visit:
+        if whole.nature is Nature.PRIVATE:
+            return self._within(values, self._private_results)
+        if whole.nature is Nature.NAMESPACE:
+            return self._within(values, self._frozen_results)
+        return self.each(values)
+
+    def _within(self, values: Any, results: dict[int, Any]) -> Visit:
+        """The copies of values that a class, a module or a library's object holds."""
+        before = self._results, self._maybe_unused
+        self._results, self._maybe_unused = results, True
+        try:
+            return (yield from self.each(values))
+        finally:
+            self._results, self._maybe_unused = before
+
+    def visit(self, value: Any) -> Visit:
+        if type(value) is Refused:
+            return value
+        if type(value) in _CONTAINERS:
+            parts = self.code_parts(value) if type(value) is tuple else None
+        elif not self._freezing:
+            if _is_random(value) or _is_used_up(value):
+                return value
+            # Any other object has one copy, wherever it is met, so that it stays itself.
+            return (yield from self._within([value], self._frozen_results))[0]
+        elif _is_random(value):
+            return self._refuse(OWN_RANDOMNESS)
+        elif (parts := self.code_parts(value)) is None and _is_used_up(value):
+            return self._refuse(OUTSIDE_CHANGE)
+        parts = parts or container_parts(value, self._freezing) or foreign_parts(value)
+        if parts is None:
+            return self.other(value)
+        if parts.make is None:
+            return value
+        if parts.nature is not Nature.PRIVATE:
+            return (yield from self.rebuilt(value, parts))
+        try:
+            return (yield from self.rebuilt(value, parts))
+        except Exception:  # The library's own code failed to rebuild it.
+            return self.other(value)
 
     def other(self, value: Any) -> Any:
-        if _is_random(value):
-            raise ModelError(OWN_RANDOMNESS)
-        if isinstance(value, Iterator) and not hasattr(value, "write"):
-            refuse_change()
-        if (container := copy_container(self, value)) is not None:
-            return container
-        if isinstance(value, set):
-            return FrozenSet(value)
-        if isinstance(value, np.ndarray):
-            value = value.copy()
-            value.flags.writeable = False
-            return value
-        if isinstance(value, BuiltinMethodType) and isinstance(value.__self__, list | dict | set):
-            return getattr(self(value.__self__), value.__name__)
-        if hasattr(type(value), "copy") and not (callable(value) or isinstance(value, ModuleType)):
-            return value.copy()  # A sparse matrix, a data frame, a graph.
+        for method in ("__deepcopy__", "__copy__", "copy"):
+            if hasattr(type(value), method):
+                with contextlib.suppress(Exception):
+                    return getattr(value, method)(*[{}] if method == "__deepcopy__" else [])
         return value

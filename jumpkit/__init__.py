@@ -18,6 +18,7 @@ from jumpkit._base.errors import (
 )
 from jumpkit._base.moved import forward_old_names as _forward_old_names
 from jumpkit._base.settings import settings
+from jumpkit._base.version import __version__ as __version__
 from jumpkit._driver.ensembles.ensemble import ensemble
 from jumpkit._driver.registry import aggregators, load
 from jumpkit._driver.solve import solve
@@ -36,7 +37,6 @@ from jumpkit._results.events import Events
 from jumpkit._results.reduction import Summary
 from jumpkit._results.solution import Solution
 
-__version__ = "0.1.0"
 _forward_old_names()
 
 __all__ = [

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-import jumpkit
 from jumpkit._base.errors import JumpkitError, ModelError
+from jumpkit._base.version import __version__
 from jumpkit._io.plots import plain
 from jumpkit._io.tables import Block, table, unused
 from jumpkit._results.ensemble import Ensemble
@@ -33,7 +33,7 @@ class MissingExtra(JumpkitError, ImportError):
 def provenance(result: Result) -> dict[str, Any]:
     """How a result was made. The seed is text, since it may not fit in 64 bits."""
     return {
-        "jumpkit_version": jumpkit.__version__,
+        "jumpkit_version": __version__,
         "aggregator": result.aggregator,
         "exact": int(result.exact),
         "seed": str(result.seed),

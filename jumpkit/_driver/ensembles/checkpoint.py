@@ -1,6 +1,7 @@
 """A folder of finished chunks, from which an interrupted ensemble resumes."""
 
 import json
+import re
 import zipfile
 from os import PathLike
 from pathlib import Path
@@ -15,6 +16,7 @@ from jumpkit._engine.tables import MAX_EVENTS
 
 FORMAT = 1
 _MANIFEST = "jumpkit-checkpoint.json"
+_CHUNK = re.compile(r"paths-(0|[1-9]\d*)-([1-9]\d*)\.npz")
 
 
 class Checkpoint:
@@ -32,20 +34,52 @@ class Checkpoint:
     def claim(self, **facts: Any) -> None:
         """Start the folder for this ensemble, or refuse if it holds another."""
         facts = {"format": FORMAT, **facts}
-        for name, value in facts.items():
-            if self.manifest and self.manifest.get(name) != value:
-                raise ModelError(
-                    f"the checkpoint in {self._folder} is of another ensemble: its {name} differs. "
-                    "Resume with what it was started with, or use an empty folder."
-                )
-        if not self.manifest:
+        if self.manifest:
+            self._compare(self.manifest, facts)
+        else:
             if any(self._folder.glob("paths-*.npz")):
                 raise ModelError(
                     f"{self._folder} has chunks but no {_MANIFEST}. Use an empty folder."
                 )
             self._folder.mkdir(parents=True, exist_ok=True)
-            with replacing(self._folder / _MANIFEST) as path:
-                path.write_text(json.dumps(facts, indent=2))
+            self._write_manifest(facts)
+
+    @property
+    def is_continued(self) -> bool:
+        """Whether a newer release than the one that started it has taken it up."""
+        return "continued" in self.manifest
+
+    def claim_continuation(self, **facts: Any) -> None:
+        """Note how this release knows an older one's ensemble, or refuse if it knew another."""
+        if self.is_continued:
+            self._compare(self.manifest["continued"], facts)
+        else:
+            self._write_manifest({**self.manifest, "continued": facts})
+
+    def _compare(self, recorded: dict[str, Any], facts: dict[str, Any]) -> None:
+        for name, value in facts.items():
+            if recorded.get(name) != value:
+                raise ModelError(
+                    f"the checkpoint in {self._folder} is of another ensemble: its {name} differs. "
+                    "Resume with what it was started with, or use an empty folder."
+                )
+
+    def _write_manifest(self, facts: dict[str, Any]) -> None:
+        with replacing(self._folder / _MANIFEST) as path:
+            path.write_text(json.dumps(facts, indent=2))
+
+    def stored(self, n: int) -> list[range]:
+        """The chunks of the first `n` paths that have been written, in order."""
+        matches = (_CHUNK.fullmatch(file.name) for file in self._folder.iterdir())
+        chunks: list[range] = []
+        for start, stop in sorted((int(each[1]), int(each[2])) for each in matches if each):
+            if (chunks[-1].stop if chunks else 0) <= start < stop <= n:
+                chunks.append(range(start, stop))
+        return chunks
+
+    def is_complete(self, n: int) -> bool:
+        """Whether all `n` paths have been written."""
+        return sum(map(len, self.stored(n))) == n
 
     def holds(self, paths: range) -> bool:
         """Whether these paths have been written."""

@@ -6,17 +6,20 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Generator
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from jumpkit._base.errors import JumpkitWarning, ModelError, unknown_name
+from jumpkit._base.version import __version__
+from jumpkit._driver.choice import is_auto
+from jumpkit._driver.ensembles import released
 from jumpkit._driver.ensembles.checkpoint import Checkpoint, failed_paths
 from jumpkit._driver.ensembles.job import Chunk, Sweep, checked_sweep, joined
 from jumpkit._driver.ensembles.workers import Workers
 from jumpkit._driver.plan import Plan, whole_number
 from jumpkit._driver.progress import reporter
+from jumpkit._driver.registry import aggregators
 from jumpkit._driver.solve import provenance, solve
 from jumpkit._model.digest import digest
 from jumpkit._model.problem import JumpProblem
@@ -80,7 +83,7 @@ def ensemble(
     # Chunks that are summed or stored must be the same whatever runs them.
     size = _chunk_size(plan, n, None if reduce or store else workers)
     if store:
-        _claim(store, plan, n, entries)
+        _claim(store, plan, n, entries, is_auto(aggregator))
     recipe = (
         problem,
         aggregator,
@@ -96,7 +99,7 @@ def ensemble(
             alone = workers == 1 or len(chunks) == 1
             return team.here(chunks) if alone else team.on_threads(chunks, workers)
 
-        chunks = [range(first, min(first + size, n)) for first in range(0, n, size)]
+        chunks = _chunks(n, size, store.stored(n) if store else [])
         with contextlib.closing(
             _resumed(store, chunks, run, team) if store else run(chunks)
         ) as finished:
@@ -137,15 +140,55 @@ def _chunk_size(plan: Plan, n: int, workers: int | None) -> int:
     return max(min(max(-(-n // pieces), together), _CHUNK_BYTES // path_bytes), 1)
 
 
-def _claim(store: Checkpoint, plan: Plan, n: int, sweep: Sweep) -> None:
-    store.claim(
-        version=import_module("jumpkit").__version__,
-        seed=plan.request.seed,
-        n=n,
-        problem=digest((plan.original, sweep)),
-        aggregator=digest(plan.aggregator),
-        options=digest(plan.request),
+def _chunks(n: int, size: int, stored: list[range]) -> list[range]:
+    """The stored chunks, whatever size another release gave them, and new ones in the gaps."""
+    chunks, start = [], 0
+    for kept in (*stored, range(n, n)):
+        firsts = range(start, kept.start, size)
+        chunks += [*(range(first, min(first + size, kept.start)) for first in firsts), kept]
+        start = kept.stop
+    return chunks[:-1]
+
+
+def _claim(store: Checkpoint, plan: Plan, n: int, sweep: Sweep, automatic: bool) -> None:
+    """Start the checkpoint, or make sure that it is this ensemble's."""
+    model = plan.original, sweep
+    values = {"problem": model, "aggregator": plan.aggregator, "options": plan.request}
+    facts: dict[str, Any] = {"seed": plan.request.seed, "n": n}
+    if store.manifest.get("version") != released.VERSION:
+        store.claim(version=__version__, **facts, **_digests(values))
+        return
+    # What `auto` chose then is as exact as what it chooses now.
+    exact = [kind() for kind in aggregators().values() if kind.exact] if automatic else []
+    found, unchecked = released.digests(store.manifest, values, exact)
+    store.claim(**facts, **found)
+    if not store.is_complete(n) or store.is_continued:
+        try:
+            digests: dict[str, Any] = _digests(values)
+        except ModelError:  # Its paths must not be lost for that.
+            digests = dict.fromkeys(values)
+        store.claim_continuation(version=__version__, **digests)
+    message = (
+        f"this checkpoint was started by jumpkit {released.VERSION}. Its finished paths are kept, "
+        f"and any others come from a newer release, {__version__}, so the seed alone may not "
+        "reproduce the ensemble. Use an empty folder if it must."
     )
+    if unchecked:
+        message += (
+            f" Also, the folder does not record all that is in {', '.join(sorted(unchecked))}. If "
+            "that has changed since, the finished paths are another model's."
+        )
+    warnings.warn(message, JumpkitWarning, stacklevel=3)
+
+
+def _digests(values: dict[str, Any]) -> dict[str, str]:
+    try:
+        return {name: digest(value) for name, value in values.items()}
+    except ModelError as error:
+        raise ModelError(
+            f"a checkpoint could not tell this ensemble from another: {error}. Give the function "
+            "plain data, or objects that can be pickled; or drop `checkpoint`."
+        ) from None
 
 
 def _resumed(

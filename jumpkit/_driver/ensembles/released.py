@@ -1,0 +1,201 @@
+"""The digests that release 0.1 wrote into a checkpoint. They serve only to recognise one.
+
+That release copied less than this one does, and digested what it had, so the walk here keeps track
+of whether it would have been in a copy.
+"""
+
+import enum
+import functools
+import hashlib
+from collections.abc import Iterator, Mapping, Set
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from jumpkit._model.classes import attributes_of, original_of
+from jumpkit._model.frozen import CachedProperty, Excerpt, Memoized, WholeModule, refuse_change
+from jumpkit._model.libraries import is_jumpkit, is_library, package_of
+from jumpkit._model.parts import is_cached, is_published
+from jumpkit._model.usage import usage_of
+
+VERSION = "0.1.0"
+
+_CACHES = "_shared _cached _borrowed _has_canonical_format _has_sorted_indices __networkx_cache__"
+_JUMP = "name upper lower window delay on_start rate affect equation reactants size dependencies"
+_ATTRIBUTES = {
+    "JumpProblem": (
+        "jumps callbacks flow noise observables counts max_step tspan u0 params _offsets "
+        "_dependencies _given _values _derived _state _parameters space _bare chemistry n_nodes "
+        "baseline scale refractory link marks productivity given_terms past_events inhibitory "
+        "_arguments _open_ended"
+    ),
+    "JumpOptions": f"{_JUMP} constant _edges _max_step",
+    "At": "times affect",
+    "When": "condition affect at_start delay name",
+    "StopWhen": "condition error",
+    "Layout": "noun fields start stop sequence modules",
+    "Request": "seed times slots events max_events integrator stops rtol atol max_step dt report",
+}
+"""What jumpkit's classes held. Any other attribute is left out as long as it is empty."""
+
+
+class _Place(enum.Enum):
+    PROBLEM = enum.auto()  # Outside any function.
+    COPY = enum.auto()
+    ORIGINAL = enum.auto()  # In something that was not copied.
+
+
+def digests(
+    manifest: dict[str, Any], values: dict[str, Any], aggregators: list[Any]
+) -> tuple[dict[str, str], set[str]]:
+    """The digests of `values`, and the names of what in them they may not cover.
+
+    Where there is a choice, they are those of `manifest`: any of `aggregators` will do, and a
+    `Hawkes` may or may not have built its general form by then.
+    """
+    problem, digest = values["problem"], _ReleasedDigest(borrowed=False)
+    found = {name: digest(value) for name, value in values.items()}
+    if found["problem"] != manifest.get("problem") and hasattr(type(problem[0]), "_general"):
+        _ = problem[0].jumps
+        found["problem"] = _ReleasedDigest(borrowed=True)(problem)
+    if manifest.get("aggregator") in [_ReleasedDigest(borrowed=False)(a) for a in aggregators]:
+        found["aggregator"] = manifest["aggregator"]
+    return found, digest.unchecked
+
+
+class _ReleasedDigest:
+    """Digests as release 0.1 did.
+
+    Attributes:
+        borrowed: Whether to include the attributes that a `Hawkes` adds on their first use.
+        unchecked: The names of the types met so far whose state that release may have passed over.
+    """
+
+    def __init__(self, borrowed: bool) -> None:
+        self.borrowed, self.unchecked = borrowed, set[str]()
+        self._open: set[int] = set()
+
+    def __call__(self, value: Any) -> str:
+        total = hashlib.sha256()
+        for part in self._parts(value, _Place.PROBLEM):
+            total.update(part if isinstance(part, bytes) else repr(part).encode())
+        return total.hexdigest()
+
+    def _parts(self, value: Any, place: _Place) -> Iterator[Any]:
+        if isinstance(value, int | float | complex | str | bytes | range | np.generic | None):
+            yield value
+        elif id(value) not in self._open:
+            self._open.add(id(value))
+            contents, place = self._contents(value, place)
+            for content in contents:
+                yield from self._parts(content, place)
+            yield "end"
+            self._open.remove(id(value))
+
+    def _contents(self, value: Any, place: _Place) -> tuple[Any, _Place]:
+        if isinstance(value, CodeType):
+            return (value.co_code, value.co_consts, value.co_names), place
+        if isinstance(value, FunctionType):
+            copied = "__spec__" not in value.__globals__ and place is not _Place.ORIGINAL
+            names = sorted(usage_of(value.__code__).globals) if copied else []
+            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+            found = [value.__globals__.get(name) for name in names]
+            if not (copied or is_library(value)):
+                self.unchecked.add(value.__name__)
+            contents = value.__code__, value.__defaults__, value.__kwdefaults__, cells, found
+            return contents, _Place.COPY if copied else _Place.ORIGINAL
+        if isinstance(value, MethodType):
+            return (value.__func__, value.__self__), place
+        if isinstance(value, functools.partial):
+            return (value.func, value.args, value.keywords), place
+        if isinstance(value, property):
+            return [value.fget], place
+        if isinstance(value, staticmethod | classmethod):
+            return [value.__func__], place
+        if isinstance(value, Mapping):
+            return list(value.items()), place
+        if isinstance(value, Set):
+            return sorted(value, key=repr), _Place.ORIGINAL
+        if isinstance(value, list | tuple):
+            return value, place
+        excerpt = type(value) is Excerpt and place is not _Place.ORIGINAL
+        if isinstance(value, type | ModuleType | np.ufunc) and not excerpt:
+            name = value.__name__
+            if isinstance(value, WholeModule) or not is_library(value):
+                self.unchecked.add(name)
+            return [name.rpartition("excerpt of ")[2]], place
+        if hasattr(value, "__array__"):
+            if type(value) is not np.ndarray:  # Its index or its mask was left out.
+                self.unchecked.add(type(value).__name__)
+            array = np.asarray(value)
+            elements = array.tolist() if array.dtype == object else array.tobytes()
+            return (str(array.dtype), array.shape, elements), _Place.ORIGINAL
+        return self._object(value, place)
+
+    def _object(self, value: Any, place: _Place) -> tuple[Any, _Place]:
+        if isinstance(value, Memoized):
+            value = value._cached
+        elif package_of(type(value)) == "networkx" and place is _Place.COPY:
+            value = value.copy() if hasattr(value, "copy") else value  # It may reorder edges.
+        kind, original = type(value), original_of(type(value))
+        own = dict(vars(original)) if original.__module__ == "__main__" else {}
+        if kind is not original and place is not _Place.ORIGINAL and _was_copied(original):
+            own, place = _flattened(kind), _Place.COPY
+        elif kind.__setattr__ is refuse_change:  # An excerpt, or a copy that 0.1 itself made.
+            place = _Place.COPY
+        elif place is not _Place.PROBLEM or not is_jumpkit(package_of(kind)):
+            place = _Place.ORIGINAL
+            slotted = any(vars(base).get("__slots__") for base in kind.__mro__)
+            if (slotted or not hasattr(value, "__dict__")) and not is_published(value):
+                self.unchecked.add(kind.__name__)
+        members = {
+            name: member
+            for name, member in own.items()
+            if name == "__call__" or not name.startswith(("__", "_abc", "unguarded "))
+        }
+        return (
+            kind.__name__,
+            getattr(value, "__name__", None),
+            sorted((members | self._attributes(value)).items()),
+        ), place
+
+    def _attributes(self, value: Any) -> dict[str, Any]:
+        kind, attributes = original_of(type(value)), attributes_of(value)
+        left_out = {*_CACHES.split(), *(() if self.borrowed else attributes.get("_borrowed", ()))}
+        for base in kind.__mro__:
+            if package_of(base) == "jumpkit" and base.__name__ in _ATTRIBUTES:
+                added = attributes.keys() - _ATTRIBUTES[base.__name__].split()
+                if not is_library(kind):  # The user's subclass has attributes of its own.
+                    added &= base.__annotations__.keys()
+                left_out |= {name for name in added if _is_empty(attributes[name])}
+        if kind.__module__.startswith("numpy.polynomial.") and "symbol" in attributes:
+            default = np.array_equal(value.domain, kind.domain)  # Copying has added these.
+            left_out |= {"symbol", "domain", "window"} if default else {"symbol"}
+        return {k: v for k, v in attributes.items() if k not in left_out and not is_cached(kind, k)}
+
+
+def _is_empty(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return not value.size
+    return isinstance(value, Mapping | Set | list | tuple | str | bool | None) and not value
+
+
+def _was_copied(kind: type) -> bool:
+    bases = [base for base in kind.__mro__[:-1] if base is not SimpleNamespace]
+    return not any(
+        vars(base).get("__slots__")
+        or base.__module__ == "types"
+        or (is_library(base) and base.__module__ != "abc")
+        for base in bases
+    )
+
+
+def _flattened(copy: type) -> dict[str, Any]:
+    """The members of the copy of a class, and of the copies of its bases."""
+    members = {}
+    for base in reversed(copy.__mro__):
+        for name, member in vars(base).items() if original_of(base) is not base else ():
+            was_kept = isinstance(member, CachedProperty)
+            members[name] = vars(original_of(base))[name] if was_kept else member
+    return members

@@ -293,7 +293,7 @@ CASES = {
     "degrees": (
         lambda k: graph(k).degree(weight="weight"),
         lambda v: v[0],
-        lambda v: v._graph.clear(),
+        lambda v: reweigh(v._succ[0][1]),
     ),
     "subgraph": (
         lambda k: graph(k).subgraph([0, 1]),

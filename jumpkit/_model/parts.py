@@ -270,8 +270,10 @@ def _pickled(value: Any) -> Parts | None:
     added = {} if default or is_library(original_of(kind)) else attributes_of(value)
 
     def fill(copy: Any, states: list[Any], items: list[Any], pairs: list[Any]) -> None:
-        if states[0] is not None:
-            (setter or _set_state)(copy, states[0])
+        if states[0] is not None:  # `__setstate__` may take its argument apart.
+            (setter or _set_state)(copy, dict(states[0]) if type(state) is dict else states[0])
+        if package == "networkx" and hasattr(copy, "__dict__") and "_graph" in (state or ()):
+            vars(copy)["_graph"] = states[0]["_graph"]  # A view may hold it only weakly.
         if emptied or added:
             vars(copy).update(emptied, **states[1])
         for item in items:

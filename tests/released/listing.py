@@ -1,5 +1,6 @@
 """List the public names of the installed jumpkit, with the arguments of each."""
 
+import enum
 import importlib
 import inspect
 
@@ -13,6 +14,8 @@ MODULES = [
 
 def arguments(value):
     """As in a `def`, with `=` after those that have a default. None if there is no signature."""
+    if isinstance(value, enum.EnumType):  # Its signature is Python's, and differs by version.
+        return None
     try:
         signature = inspect.signature(value)
     except (TypeError, ValueError):

@@ -356,6 +356,31 @@ def test_digests_are_the_same_in_another_process():
     assert first == second
 
 
+def test_copies_of_classes_reach_another_process():
+    class Parent:
+        def level(self):
+            return default.k
+
+    @dataclasses.dataclass(slots=True, frozen=True)
+    class Point:
+        k: float
+
+    class Child(Parent, dict):
+        def level(self):
+            return super().level() + self[Point(1)] + counts["a"]
+
+    default, child, counts = Child(), Child({Point(1): 2}), collections.Counter("aaaa")
+    default.k = 1
+    content = cloudpickle.dumps(Snapshot().root(lambda: (child.level(), child)))
+    code = (
+        "import pickle, sys, pytest, jumpkit as jk\n"
+        "level, child = pickle.load(sys.stdin.buffer)()\n"
+        "assert level == 7\n"
+        "pytest.raises(jk.ModelError, child.clear)"
+    )
+    subprocess.run([sys.executable, "-c", code], input=content, check=True)
+
+
 def test_digests_tell_near_misses_apart():
     a, b, loop, knot = Plain(1), Plain(1), [[]], [[]]
     loop[0].append(loop)

@@ -237,9 +237,12 @@ def restore(instance: Any, state: State) -> None:
     base = base_of(type(instance))
     if attributes:
         object.__getattribute__(instance, "__dict__").update(attributes)
-    for name, slot in _slots(type(instance)).items() if slots else ():
-        if name in slots:
-            slot.__set__(instance, slots[name])
+    places = _slots(type(instance)) if slots else {}
+    for name, member in slots.items():
+        if name in places:
+            places[name].__set__(instance, member)
+        else:  # cloudpickle rebuilds a class without its slots.
+            object.__getattribute__(instance, "__dict__")[name] = member
     if issubclass(base, dict):
         for key, item in zip(keys, items, strict=True):
             base.__setitem__(instance, key, item)

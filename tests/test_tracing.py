@@ -307,7 +307,7 @@ RATES = cases(
     optional=lambda u, p, t: 1.0 if optional(u.v) is None else optional(u.v) + 2,
     logic=lambda u, p, t: (u.k and t) or (u.v > 0 and not t < 4) or 0.5,
     any_all=lambda u, p, t: any(v > 1 for v in u.y) + 2.0 * all(u.y < 2) + np.any(u.y[4:]) * 4.0,
-    next=lambda u, p, t: next((r for s, r in zip((2, 5, 20), (1, 2, 3)) if t < s), 9),
+    next=lambda u, p, t: next((r for s, r in zip((2, 5, 20), (1, 2, 3), strict=True) if t < s), 9),
     functional=lambda u, p, t: functools.reduce(
         operator.add, map(math.exp, filter(lambda v: v < 1, u.y)), 0
     ),
@@ -363,7 +363,7 @@ RATES = cases(
         (int(t) & 5) + (int(t) >> 1) + (int(u.k) ^ 1) + round(t, 1) + divmod(t, 3)[1]
     ),
     flags=lambda u, p, t: (
-        (3.0 if p.on is True else 1.0) + (type(2.0) is float) + isinstance(u.y, np.ndarray)
+        (3.0 if p.on is True else 1.0) + (type(LISTED[0]) is float) + isinstance(u.y, np.ndarray)
     ),
     range_of_parameter=lambda u, p, t: (
         sum(t**k for k in range(p.n)) + sum(k for k in range(int(u.k) % 5))
@@ -414,7 +414,9 @@ NEIGHBOUR_SUMS = cases(
     stored=stored,
     generator=lambda i, u, p, t: sum(DENSE[i, j] for j in p.lists[i] if u.x[j] == 1),
     comprehension=lambda i, u, p, t: np.sum([DENSE[i][j] * (u.x[j] == 1) for j in SETS[i]]),
-    zipped=lambda i, u, p, t: sum(w * (u.x[j] == 1) for j, w in zip(LISTS[i], WEIGHTS[i])),
+    zipped=lambda i, u, p, t: sum(
+        w * (u.x[j] == 1) for j, w in zip(LISTS[i], WEIGHTS[i], strict=True)
+    ),
     enumerated=lambda i, u, p, t: sum(
         WEIGHTS[i][k] * (u.x[j] == 1) for k, j in enumerate(LISTS[i])
     ),

@@ -18,7 +18,7 @@ from jumpkit._native.struct import Floats, Indices, Ints
 
 def forms_in(program: Program, causes: Ints, changes: Floats, present: Indices) -> Indices:
     """For each effect, the form that it has in this journal; `present` is what it has today."""
-    groups, choices = np.full(len(present), -1), []
+    groups, choices = np.full(len(present), -1), list[list[int]]()
     pinned = bool(program.storage.assumptions.pinned)
     for numbers, translation in program.actions.builder.functions:
         today = int(np.max(present[numbers]))

@@ -22,7 +22,7 @@ FORMAT = 2
 
 
 class Record(NamedTuple):
-    """The arrays of one path's `Journal`, the ODE's `slots` and `clock`, and the journal's format."""
+    """The arrays of one path's `Journal` and their format, and the ODE's `slots` and `clock`."""
 
     times: Floats
     causes: Ints

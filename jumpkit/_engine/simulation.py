@@ -58,11 +58,9 @@ def _step_through(
     return batch
 
 
-def _restarts(program: Program, system: System, with_rates: bool) -> Any:
-    """The effects, with `restarts` widened to all that the varying rates read, if need be."""
+def _restarts(program: Program, system: System) -> Any:
+    """The effects, with `restarts` widened to all that the varying rates and `system` read."""
     effects = program.effects
-    if not with_rates:
-        return effects
     rates, (numbers, slots) = program.rates, effects.writes.pairs()
     readers, read = rates.reads.pairs()
     inputs = np.append(read[rates.varying[readers]], slots_named(system.drift))
@@ -91,9 +89,9 @@ class _Workspace:
         )
         with_rates = system is not program.system or aggregator.samples_rates
         edges, triggers = program.edges(with_rates), program.triggers
-        effects = _restarts(
-            program, system, system is not program.system or edges.any_follow and with_rates
-        )
+        effects = program.effects
+        if system is not program.system or (with_rates and edges.any_follow):
+            effects = _restarts(program, system)
         self._changeable, listed = program.changeable, int(effects.scattered.max(initial=0))
         self._eventful = bool(
             len(system.slots) + len(triggers.conditional) + program.uses_history + edges.any_follow

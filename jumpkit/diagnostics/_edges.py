@@ -1,4 +1,4 @@
-"""The times at which the rates switch or turn whatever the events, so that no quadrature misses one."""
+"""The fixed times at which the rates switch or turn, which no quadrature may cross."""
 
 import numpy as np
 

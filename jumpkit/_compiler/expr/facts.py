@@ -33,7 +33,8 @@ def extent(x: Expr, depth: int = _DEPTH) -> Extent:
         source = x.payload.source
         if x.payload.count:
             return Extent(0.0, float(x.payload.count), True)
-        return Extent(*source.limits, isinstance(source, Table) and source.whole)
+        low, high = source.limits
+        return Extent(low, high, isinstance(source, Table) and source.whole)
     if not (depth and x.args):
         return Extent(whole=x.op in _ROUNDINGS)
     with np.errstate(all="ignore"):

@@ -177,7 +177,7 @@ def identity(payload: Any) -> Any:
         return payload
     if payload.size < 64:
         return payload.tobytes()
-    return hashlib.sha256(np.ascontiguousarray(payload)).digest()
+    return hashlib.sha256(np.ascontiguousarray(payload).data).digest()
 
 
 def node(op: str, args: tuple[Expr, ...] = (), payload: Any = None, boolean: bool = False) -> Expr:

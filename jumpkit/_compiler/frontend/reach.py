@@ -38,7 +38,7 @@ def reach_of(source: Source) -> Reach:
 def _named(layout: Layout, uses: _Uses) -> list[str]:
     if uses and (None in uses or layout.sequence or layout.modules):
         return list(layout.fields)
-    return [name for name in uses if name in layout.fields]
+    return sorted(name for name in uses if name and name in layout.fields)
 
 
 def _uses(function: Any, position: int, depth: int) -> _Uses:

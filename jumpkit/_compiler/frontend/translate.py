@@ -36,7 +36,7 @@ _IN_JAX = (
 
 @dataclasses.dataclass(frozen=True)
 class Translation:
-    """A function as graphs: a trace for each group of its members. An untraced one has a `reach`."""
+    """A function as graphs: a trace for each group of members. An untraced one has a `reach`."""
 
     source: Source
     traces: list[Trace]
@@ -106,7 +106,7 @@ class Translator:
         return Translation(source, [self._guarded(source, each) for each in traces])
 
     def _guarded(self, source: Source, traced: Trace) -> Trace:
-        """A trace that shows its failures: as NaN, where a solver may try a state that never comes."""
+        """A trace that shows its failures: as NaN, if a solver may try states that never come."""
         if traced.fails is NO or not traced.results:
             return traced
         position, value = next(iter(traced.results.items()))

@@ -108,8 +108,8 @@ class Program:
     @cached_property
     def mean_degree(self) -> float:
         """How many rates a jump disturbs, on average."""
-        found = np.count_nonzero(self.effects.scattered[: self.n_jumps])
-        found *= self.readers.lengths().mean() if len(self.readers.items) else 0.0
+        per_slot = len(self.readers.items) / max(self.n_variables, 1)
+        found = per_slot * np.count_nonzero(self.effects.scattered[: self.n_jumps])
         return float(self.watched_dependencies.degrees().sum() + found) / max(self.n_jumps, 1)
 
     @cached_property

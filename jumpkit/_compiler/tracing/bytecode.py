@@ -64,7 +64,7 @@ _FIXED: dict[str, _Steps] = {
 
 
 class Step(NamedTuple):
-    """A method of the interpreter, and its arguments. A jump's first is the step that it goes to."""
+    """A method of the interpreter, and its arguments. A jump's first is its target."""
 
     name: str
     arguments: tuple[Any, ...]

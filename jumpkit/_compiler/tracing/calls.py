@@ -68,7 +68,7 @@ def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return call(method, function, *arguments, **keywords)
     if isinstance(function, BuiltinMethodType) and type(function.__self__) is list:
         if function.__name__ == "append":
-            return append(function.__self__, *arguments, context.path)
+            return append(function.__self__, arguments[0], context.path)
         if function.__name__ == "extend":
             return operators.extend(function.__self__, *arguments)
     arguments = tuple(map(_prepared, arguments))

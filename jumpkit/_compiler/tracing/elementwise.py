@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,9 +97,7 @@ def fold(function: Callable[[Any, Any], Any], found: list[Entry], empty: Any = N
         if started is NO:
             result = item
         else:
-            further = context.where(
-                present & started, lambda a=result, b=item: function(a, b), result
-            )  # type: ignore[misc]
+            further = context.where(present & started, partial(function, result, item), result)
             result = merge(started, merge(present, further, result), item)
         started = started | present
     if empty is None:

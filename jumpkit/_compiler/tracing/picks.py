@@ -38,7 +38,7 @@ class Pick(Sealed):
         return self.options[tracing().number(self.position)]
 
 
-def picked(options: Sequence[Any], position: Expr) -> Any:
+def picked(options: Any, position: Expr) -> Any:
     """The option at a position, which is in range wherever it matters."""
     if position.op == "const":
         places = np.fmin(np.fmax(position.payload, 0), len(options) - 1).astype(int)

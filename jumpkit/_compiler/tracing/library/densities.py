@@ -176,7 +176,8 @@ def _value(law: _Law, method: str, x: Expr, loc: Expr, scale: Expr, *shapes: Exp
 
 def stats_method(owner: Any, method: str) -> Callable[..., Any] | None:
     """What a method of a distribution, frozen or not, means; None if it is not known."""
-    stats, family = sys.modules.get("scipy.stats"), getattr(owner, "dist", owner)
+    stats = sys.modules.get("scipy.stats")
+    family: Any = getattr(owner, "dist", owner)
     name = getattr(family, "name", None)
     if method not in _METHODS or not isinstance(name, str) or name not in _LAWS:
         return None

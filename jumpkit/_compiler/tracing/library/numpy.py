@@ -69,7 +69,8 @@ def ufunc_method(function: Any, formula: Any, method: str) -> Callable[..., Any]
             tracing().where(present, change)
 
     accumulate = partial(_accumulate, formula, function.accumulate)
-    return {"reduce": reduce, "accumulate": accumulate, "outer": outer, "at": at}.get(method)
+    methods: dict[str, Any] = {"reduce": reduce, "accumulate": accumulate, "outer": outer, "at": at}
+    return methods.get(method)
 
 
 def _change(target: Array, place: Expr, formula: Any, amount: Expr) -> None:

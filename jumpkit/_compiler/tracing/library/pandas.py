@@ -91,4 +91,5 @@ def pandas_method(owner: Any, name: str) -> Callable[..., Any] | None:
     def search(value: Any, side: str = "left") -> Any:
         return searchsorted(owner.to_numpy(float), value, side)
 
-    return {"asof": asof, "searchsorted": search}.get(name)
+    methods: dict[str, Callable[..., Any]] = {"asof": asof, "searchsorted": search}
+    return methods.get(name)

@@ -21,6 +21,8 @@ class Aggregator:
         exact: If not, `auto` never picks it, and its solutions say so.
         needs_constant_rates: Every rate must stay the same between events.
         needs_bounds: Every rate that varies must be traced, or have an `upper`.
+        samples_rates: It looks at the rates only now and then, so the run must be stopped
+            wherever one switches or turns in time.
         specialises: The subclass of `JumpProblem` that it is made for. If it offers to run such a
             problem, `auto` does not ask the general aggregators, which would have to compile it.
         paths_together: How many paths of an ensemble `sample` likes to be given at once.
@@ -31,6 +33,7 @@ class Aggregator:
     exact: ClassVar[bool] = True
     needs_constant_rates: ClassVar[bool] = False
     needs_bounds: ClassVar[bool] = False
+    samples_rates: ClassVar[bool] = False
     specialises: ClassVar[type | None] = None
     paths_together: ClassVar[int] = 1
     default_solver: ClassVar[Any] = "auto"
@@ -40,12 +43,12 @@ class Aggregator:
         program = compile_problem(problem)
         if self.needs_constant_rates and not program.constant_rates:
             jump = int(program.rates.varying.argmax())
-            reason = "cannot be analysed" if program.rates.opaque[jump] else "varies between events"
-            advice = " (if it does not vary, use `ConstantRateJump`)" * bool(
-                program.rates.opaque[jump]
-            )
+            untraced = program.rates.untraced[jump]
+            reason = "varies between events"
+            if untraced:
+                reason = "cannot be analysed (if it does not vary, use `ConstantRateJump`)"
             name = problem.jump_name(jump)
-            return f"it needs constant rates, and the rate of {name!r} {reason}{advice}"
+            return f"it needs constant rates, and the rate of {name!r} {reason}"
         if self.needs_bounds and program.unbounded:
             name = problem.jump_name(program.unbounded[0])
             return (

@@ -7,14 +7,14 @@ import numpy as np
 
 from jumpkit._base.settings import settings
 from jumpkit._compiler.codegen.emit import Body, emit_packed
-from jumpkit._compiler.expr.graph import walk
+from jumpkit._compiler.expr.facts import slots_named
 from jumpkit._compiler.frontend.python import calling_python
 from jumpkit._compiler.program.bounds import RANGES
 from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.failures import failure_of
 from jumpkit._engine.queue import Heap
-from jumpkit._engine.replay import Record
+from jumpkit._engine.replay import FORMAT, Record
 from jumpkit._engine.request import Batch, Request
 from jumpkit._engine.run import Run
 from jumpkit._engine.stepper import Engine, simulate
@@ -59,14 +59,14 @@ def _step_through(
 
 
 def _restarts(program: Program, system: System) -> Any:
-    """The effects, with `restarts` widened to all that an aggregator's own equations read."""
+    """The effects, with `restarts` widened to all that the varying rates and `system` read."""
     effects = program.effects
-    if system is program.system:
-        return effects
-    nodes = walk(system.drift)
-    numbers, slots = effects.writes.pairs()
-    restarts = effects.restarts | effects.opaque | any(node.op == "call" for node in nodes)
-    restarts[numbers[np.isin(slots, [node.payload for node in nodes if node.op == "load"])]] = True
+    rates, (numbers, slots) = program.rates, effects.writes.pairs()
+    readers, read = rates.reads.pairs()
+    inputs = np.append(read[rates.varying[readers]], slots_named(system.drift))
+    unknown = (rates.opaque & rates.varying).any() or not system.traced
+    restarts = effects.restarts | effects.opaque | unknown
+    restarts[numbers[np.isin(slots, inputs)]] = True
     fields = {name: getattr(effects, name) for name in effects.fields}
     fields["restarts"] = restarts
     return type(effects)(**fields)
@@ -87,12 +87,14 @@ class _Workspace:
         self._calls_python = program.calls_python or (
             integrator is not None and integrator.calls_python
         )
-        effects, triggers = _restarts(program, system), program.triggers
-        self._changeable = (
-            program.problem._parameters.stop if program.storage.changing else program.n_variables
-        )
+        with_rates = system is not program.system or aggregator.samples_rates
+        edges, triggers = program.edges(with_rates), program.triggers
+        effects = program.effects
+        if system is not program.system or (with_rates and edges.any_follow):
+            effects = _restarts(program, system)
+        self._changeable, listed = program.changeable, int(effects.scattered.max(initial=0))
         self._eventful = bool(
-            len(system.slots) + len(triggers.conditional) + program.uses_history
+            len(system.slots) + len(triggers.conditional) + program.uses_history + edges.any_follow
             or effects.careful[:count].any()
             or triggers.delays.addresses.any()
         )
@@ -103,14 +105,17 @@ class _Workspace:
             rng=frame.rng,
             frame=frame,
             flow=flow,
-            box=np.zeros(RANGES + 2 * program.n_variables),
+            box=np.zeros(max(RANGES + 2 * program.n_variables, listed)),
             n_jumps=count,
             terms=program.rates.terms,
             rates=program.rate_routines(),
             effects=effects,
             triggers=triggers,
-            edges=program.edges(system is not program.system),
-            dependencies=program.dependencies,
+            edges=edges,
+            edge_times=np.zeros(len(edges.follows_state)),
+            dependencies=program.watched_dependencies,
+            readers=program.readers,
+            writes=np.zeros(max(len(shadow), listed), np.int32),
             observe=program.observe,
             owners=program.owners,
             scratch=np.zeros(count + 1, np.int32),
@@ -174,7 +179,9 @@ class _Workspace:
         if journal.kept:
             times, causes, marks = journal.times.take(), journal.causes.take(), journal.marks.take()
             changes, steps = journal.changes.take(), journal.steps.take()
-            batch.record = Record(times, causes, changes, steps, dense.slots, dense.clock, marks)
+            batch.record = Record(
+                times, causes, changes, steps, dense.slots, dense.clock, marks, FORMAT
+            )
             batch.marks = marks if journal.marked else None
         if request.times is not None:
             run.grid.times = run.grid.data = _NOTHING

@@ -15,7 +15,6 @@ import jumpkit as jk
 from jumpkit._base.errors import JumpkitError, ModelError, SimulationError, unknown_name
 from jumpkit._driver.plan import whole_number
 from jumpkit._driver.registry import manager, models, readers
-from jumpkit._model.as_flow import as_flow
 
 __all__ = ["main"]
 _INTERRUPTED = 130
@@ -101,7 +100,7 @@ def _problem(options: argparse.Namespace) -> jk.JumpProblem:
         if options.scale is not None:
             raise ModelError("--scale is for SBML and .net files, whose amounts have units.")
         if names is not None:
-            problem = as_flow(problem, names or None)
+            problem = problem.as_flow(names or None)
     tspan = None if options.t_end is None else (problem.tspan[0], options.t_end)
     return problem.replace(tspan=tspan, **_changes(problem, options.set))
 

@@ -186,6 +186,22 @@ class JumpProblem:
             counts=self.counts,
         )
 
+    def as_flow(self, jumps: str | int | Iterable[str | int] | None = None) -> "JumpProblem":
+        """A new problem in which these jumps, by default all, are terms of the flow.
+
+        Each adds its rate times what one event changes. The result is the rate equations, or a
+        hybrid, and only approximates this problem. A random affect or a delay is refused.
+
+        Args:
+            jumps: Their names, or their positions in `self.jumps`. A family moves as a whole.
+
+        Example:
+            `gene.as_flow(["translation", "decay"])`
+        """
+        from jumpkit._model.as_flow import as_flow
+
+        return as_flow(self, jumps)
+
     def explain(self) -> str:
         """Print, and return, how each function will run and what was inferred about it."""
         from jumpkit._compiler.program.explain import explain

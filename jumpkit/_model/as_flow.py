@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
-from jumpkit._model.drift import Factor, Place, Term, changes, entries, propensity, summed_flow
+from jumpkit._model.drift import Draft, Drift, Factor, Place, Term, summed_flow, weight
 from jumpkit._model.jumps import (
     AnyJump,
     ConstantRateJump,
@@ -42,13 +42,16 @@ def as_flow(problem: JumpProblem, jumps: Any = None) -> JumpProblem:
         return problem
     _refuse_history(problem)
     hybrid = len(chosen) < len(definitions)
-    terms = [term for k in chosen for term in _terms(problem, definitions[k], k)]
+    places_of = partial(_places, problem._state)
+    drift = getattr(problem.flow, "drift", None)
+    if not isinstance(drift, Drift):
+        drift = Drift((), (), problem.flow, places_of)
+    terms = [*drift.terms, *(x for k in chosen for x in _terms(problem, definitions[k], k))]
     moved = _moved(problem, terms)
-    continuous = {*moved, *_continuous(problem)}
-    if hybrid:  # Else these are the rate equations, in which every amount is taken to be large.
-        for k, term in enumerate(terms):
-            factors = (x._replace(discrete=x.place not in continuous) for x in term.factors)
-            terms[k] = term._replace(factors=tuple(factors))
+    continuous = {*moved, *_continuous(problem, drift.earlier)}
+    for k, term in enumerate(terms):  # In the rate equations, every amount is taken to be large.
+        factors = (x._replace(discrete=hybrid and x.place not in continuous) for x in term.factors)
+        terms[k] = term._replace(factors=tuple(factors))
     kept = {k: jump for k, jump in enumerate(definitions) if k not in chosen}
     reacting = [key for jump in kept.values() for key in _species(jump)]
     counts = [x for key in (*problem.counts, *reacting) for x in _places(problem._state, key)[1]]
@@ -60,7 +63,7 @@ def as_flow(problem: JumpProblem, jumps: Any = None) -> JumpProblem:
         problem.u0 if problem._state.sequence else problem._given["u"],
         problem.tspan,
         parameters,
-        flow=summed_flow(tuple(terms), moved, problem.flow, partial(_places, problem._state)),
+        flow=summed_flow(drift._replace(terms=tuple(terms), moved=moved)),
         noise=problem.noise,
         callbacks=problem.callbacks,
         observables=problem.observables,
@@ -202,41 +205,60 @@ class _Values:
         return vars(self)[name]
 
 
-def _tried(problem: JumpProblem, label: str, call: Callable[..., Any]) -> Iterator[Place]:
-    """The places that `call(u, p, t)` changes, in the initial state and a few others."""
+def _trials(problem: JumpProblem) -> list[tuple[Any, Any, float]]:
+    """Arguments for trial calls: the initial state, and a few others."""
     p = _Values(problem.params) if isinstance(problem.params, Mapping) else problem.params
-    failures = []
+    trials = []
     for shift, t in zip(_TRIAL_SHIFTS, np.linspace(*problem.tspan, 3), strict=True):
         values = {name: np.add(x, shift) for name, x in problem._values["u"].items()}
         u = values[problem._state.sequence] if problem._state.sequence else _Values(values)
+        trials.append((u, p, t))
+    return trials
+
+
+def _tried(label: str, call: Callable[..., Iterable[Place]], trials: list[Any]) -> list[Place]:
+    """The places that `call` names, for any of the trial arguments."""
+    places: list[Place] = []
+    failures = []
+    for arguments in trials:
         try:
             with np.errstate(all="ignore"):
-                yield from [place for place, _ in call(u, p, t)]
+                places += call(*arguments)
         except Exception as error:  # It may well fail in a state in which its jump cannot fire.
             failures.append(error)
-    if len(failures) == len(_TRIAL_SHIFTS):
+    if len(failures) == len(trials):
         raise ModelError(f"{label} fails: {failures[0]!r}") from failures[0]
+    return places
 
 
-def _moved(problem: JumpProblem, terms: list[Term]) -> tuple[Place, ...]:
+def _moved(problem: JumpProblem, terms: list[Term]) -> dict[Place, None]:
+    def changed(term: Any, dtype: type, u: Any, p: Any, t: float) -> list[Place]:
+        draft = Draft(u, dtype)
+        term.affect(*term.member, draft.u, p, t)
+        return [place for place, _ in draft.changes()]
+
+    # Objects show every assignment, but most of NumPy's functions take only floats.
+    trials = [(dtype, *each) for each in _trials(problem) for dtype in (float, object)]
     moved: list[Place] = []
     for term in terms:
         if callable(term.affect):
-            label = f"the affect of {term.name!r}"
-            moved += _tried(problem, label, lambda u, p, t, term=term: changes(term, u, p, t, {}))
+            moved += _tried(f"the affect of {term.name!r}", partial(changed, term), trials)
         else:
             moved += [place for place, _ in term.affect]
-    return tuple(dict.fromkeys(moved))
+    return dict.fromkeys(moved)
 
 
-def _continuous(problem: JumpProblem) -> Iterator[Place]:
-    """What the problem's own flow and noise move."""
-    places_of = partial(_places, problem._state)
-    for role in ("flow", "noise"):
-        if function := getattr(problem, role):
-            yield from _tried(
-                problem, f"the {role}", lambda *upt, f=function: entries(f(*upt), places_of)
-            )
+def _continuous(problem: JumpProblem, flow: Any) -> Iterator[Place]:
+    """What a flow, and the problem's noise, move."""
+
+    def named(function: Any, u: Any, p: Any, t: float) -> list[Place]:
+        slopes = function(u, p, t)
+        keys = slopes if isinstance(slopes, Mapping) else ["u"]
+        return [place for key in keys for place in _places(problem._state, key)[1]]
+
+    for role, function in (("flow", flow), ("noise", problem.noise)):
+        if function is not None:
+            yield from _tried(f"the {role}", partial(named, function), _trials(problem))
 
 
 def _beside_flow(
@@ -267,7 +289,7 @@ def _mixed(problem: JumpProblem, jump: MassActionJump, name: str, continuous: se
     needs = tuple((place, n) for place, n in taken if place in continuous)
 
     def rate(u: Any, p: Any, t: Any) -> Any:
-        value = propensity(term, u, p, t)
+        value = weight(term, u, p) * (term.rate(u, p, t) if callable(term.rate) else 1.0)
         for place, need in needs:  # A part of a molecule cannot be taken whole.
             value = np.where(place.read(u) >= need, value, 0.0)
         return value

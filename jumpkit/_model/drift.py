@@ -1,10 +1,13 @@
 """The mean effect of a jump in a unit of time, which is its rate times what it changes.
 
-The functions here are traced as a user's are, so they reach `u` and `p` only by name and index.
+The tracer reads the bytecode of the outermost function here, and of the user's that it calls. Any
+other function of this package it merely runs, on expressions. So the user's functions are called
+from the outermost one, which has no comprehension, and the helpers reach `u` and `p` only by name
+and index.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,58 +51,67 @@ class Term(NamedTuple):
     member: tuple[int, ...] = ()
 
 
-def propensity(term: Term, u: Any, p: Any, t: Any) -> Any:
-    rate: Any = term.rate
-    if isinstance(rate, Place):
-        rate = rate.read(p)
-    elif callable(rate):
-        rate = rate(*term.member, u, p, t)
+def weight(term: Term, u: Any, p: Any) -> Any:
+    """A term's propensity; or, if its rate is a function, what multiplies that."""
+    value: Any = 1.0 if callable(term.rate) else term.rate
+    value = value.read(p) if isinstance(value, Place) else value
     for place, order, discrete in term.factors:
         amount = place.read(u)
         for picked in range(order):
-            rate = rate * (np.maximum(amount - picked, 0.0) if discrete else amount)
-        rate = rate / math.factorial(order) if order > 1 else rate
-    return rate
+            value = value * (np.maximum(amount - picked, 0.0) if discrete else amount)
+        value = value / math.factorial(order) if order > 1 else value
+    return value
 
 
-def changes(term: Term, u: Any, p: Any, t: Any, originals: dict[Any, Any]) -> Any:
-    """Pairs of a place and what one event adds to it. `originals` saves reading `u` again."""
-    if not callable(term.affect):
-        return term.affect
-    touched: dict[Any, Any] = {}
+class Draft:
+    """A copy of the state for an affect to change, made variable by variable as it is read.
 
-    def get(name: str | None) -> Any:
-        if name not in originals:
-            value = u if name is None else u[name]
-            # An array of objects shows which elements were assigned, whatever their values.
-            originals[name] = value.copy().astype(object) if getattr(value, "ndim", 0) else value
-        if name not in touched:
-            value = originals[name]
-            touched[name] = value.copy() if getattr(value, "ndim", 0) else value
-        return touched[name]
+    With `dtype=object`, an array shows which elements were assigned, whatever their values.
 
-    def put(name: str, value: Any) -> None:
-        if getattr(get(name), "ndim", 0):
-            touched[name][...] = value
+    Attributes:
+        u: What the affect is given.
+    """
+
+    def __init__(self, state: Any, dtype: type = float) -> None:
+        self._state, self._dtype = state, dtype
+        self._old: dict[str | None, Any] = {}
+        self._new: dict[str | None, Any] = {}
+        named = not hasattr(type(state), "__len__")
+        self.u = _Names(self._get, self._put) if named else self._get(None)
+
+    def changes(self) -> list[tuple[Place, Any]]:
+        """Pairs of a place and what the affect has added to it."""
+        return [pair for name in self._new for pair in self._changes_of(name)]
+
+    def _get(self, name: str | None) -> Any:
+        if name not in self._new:
+            value = self._state if name is None else self._state[name]
+            is_array = getattr(value, "ndim", 0)
+            self._old[name] = value = value.astype(self._dtype) if is_array else value
+            self._new[name] = value.copy() if is_array else value
+        return self._new[name]
+
+    def _put(self, name: str, value: Any) -> None:
+        if getattr(self._get(name), "ndim", 0):
+            self._new[name][...] = value
         else:
-            touched[name] = value
+            self._new[name] = value
 
-    term.affect(*term.member, get(None) if hasattr(type(u), "__len__") else _Draft(get, put), p, t)
-    return [pair for name, new in touched.items() for pair in _moved(name, originals[name], new)]
+    def _changes_of(self, name: str | None) -> Iterator[tuple[Place, Any]]:
+        old, new = self._old[name], self._new[name]
+        if not getattr(old, "ndim", 0):
+            if new is not old:
+                yield Place(name), new - old
+            return
+        old, new = np.array(old), np.array(new)
+        by_identity = object in (old.dtype, new.dtype)  # Equal expressions are one object.
+        for position, before, after in zip(np.ndindex(old.shape), old.flat, new.flat, strict=True):
+            if (after is not before) if by_identity else (after != before):
+                yield Place(name, position), after - before
 
 
-def _moved(name: str | None, old: Any, new: Any) -> Iterator[tuple[Place, Any]]:
-    if not getattr(old, "ndim", 0):
-        if new is not old:
-            yield Place(name), new - old
-        return
-    for position, before, after in zip(np.ndindex(old.shape), old.flat, new.flat, strict=True):
-        if after is not before:
-            yield Place(name, position), after - before
-
-
-class _Draft:
-    """The `u` that an affect is given, so that it changes a copy. It has no names of its own."""
+class _Names:
+    """Variables by attribute or by key. It has no names of its own."""
 
     __slots__ = ("access",)
 
@@ -118,38 +130,58 @@ class _Draft:
     __setattr__ = __setitem__
 
 
-def entries(slopes: Any, places_of: Callable[[Any], Any]) -> Iterator[tuple[Place, Any]]:
-    """What a flow has returned, number by number."""
-    for key, value in slopes.items() if isinstance(slopes, Mapping) else [("u", slopes)]:
-        shape, places = places_of(key)
-        if not shape:
-            yield places[0], value
-        else:
-            yield from zip(places, np.broadcast_to(np.array(value), shape).flat, strict=True)
+class Drift(NamedTuple):
+    """The terms of a flow, and the flow that was there before them.
+
+    Attributes:
+        moved: The places that the terms change.
+        places_of: Gives the shape and the places of a key that the `earlier` flow returns.
+    """
+
+    terms: tuple[Term, ...]
+    moved: Collection[Place]
+    earlier: Callable[..., Any] | None
+    places_of: Callable[[Any], tuple[tuple[int, ...], list[Place]]]
 
 
-def summed_flow(
-    terms: tuple[Term, ...],
-    moved: tuple[Place, ...],
-    earlier: Callable[..., Any] | None,
-    places_of: Callable[[Any], Any],
-) -> Callable[..., Any]:
-    """An `earlier` flow plus the drift of the terms, which change nothing but what is `moved`."""
+def summed_flow(drift: Drift) -> Callable[..., Any]:
+    """The flow of a `drift`. It keeps that as an attribute, so that more terms can join it."""
 
     def flow(u: Any, p: Any, t: Any) -> dict[Any, Any]:
-        slopes: dict[Place, Any] = dict.fromkeys(moved, 0.0)
-        originals: dict[Any, Any] = {}
-        for term in terms:
-            rate = propensity(term, u, p, t)
-            for place, change in changes(term, u, p, t, originals):
-                if place not in slopes:
-                    raise ModelError(
-                        f"the affect of {term.name!r} changes {place.key!r} only in some states, "
-                        "so it cannot be part of a flow. Split it into one jump for each case."
-                    )
-                slopes[place] = slopes[place] + rate * change
-        for place, slope in entries(earlier(u, p, t), places_of) if earlier else ():
-            slopes[place] = slopes[place] + slope if place in slopes else slope
-        return {place.key: slope for place, slope in slopes.items()}
+        slopes: dict[Any, Any] = {}
+        for place in drift.moved:
+            slopes[place.key] = 0.0
+        for term in drift.terms:
+            rate = weight(term, u, p)
+            if callable(term.rate):
+                rate = rate * term.rate(*term.member, u, p, t)
+            changes: Any = term.affect
+            if callable(changes):
+                draft = Draft(u)
+                changes(*term.member, draft.u, p, t)
+                changes = _foreseen(drift, term, draft)
+            for place, change in changes:
+                slopes[place.key] = slopes[place.key] + rate * change
+        if drift.earlier is not None:
+            given = drift.earlier(u, p, t)
+            for key, value in given.items() if isinstance(given, Mapping) else [("u", given)]:
+                shape, places = drift.places_of(key)
+                values = np.ravel(np.asarray(value) * np.ones(shape)) if shape else [value]
+                for place, slope in zip(places, values, strict=True):
+                    slopes[place.key] = slopes.get(place.key, 0.0) + slope
+        return slopes
 
+    vars(flow)["drift"] = drift
     return flow
+
+
+def _foreseen(drift: Drift, term: Term, draft: Draft) -> list[tuple[Place, Any]]:
+    """What an affect has changed. A place that was not foreseen may have been left a count."""
+    changes = draft.changes()
+    for place, _ in changes:
+        if place not in drift.moved:
+            raise ModelError(
+                f"the affect of {term.name!r} changes {place.key!r} only in some states, so it "
+                "cannot be part of a flow. Split it into one jump for each case."
+            )
+    return changes

@@ -112,8 +112,48 @@ def test_a_change_that_was_not_foreseen_is_not_dropped():
         if 0.1 < t < 0.2:
             u.X += 1
 
-    with pytest.raises(jk.ModelError, match="changes 'X' only in some states"):
-        jk.solve(jk.JumpProblem([jk.Jump(1.0, late)], {"X": 0}, (0, 1)).as_flow())
+    jumps, rest = [jk.Jump(1.0, late), jk.Jump(1.0, {"Y": 1})], ({"X": 0, "Y": 0}, (0, 1))
+    assert end(jk.JumpProblem(jumps, *rest).as_flow(), "X") == pytest.approx(0.1)
+    for problem in (jk.JumpProblem(jumps, *rest, counts="X"), jk.JumpProblem(jumps[0], *rest)):
+        with pytest.raises(jk.ModelError, match="changes 'X' only in some states"):
+            jk.solve(problem.as_flow())
+
+
+def test_rates_with_branches_and_affects_with_numpy_are_traced():
+    def from_level(level):
+        return lambda u, p, t: math.exp(-p.a) if level < u.X else 0.0
+
+    def spread(u, p, t):
+        u.y += np.exp(0 * u.y) * p.w
+
+    jumps = [*(jk.Jump(from_level(-k), {"X": 1}) for k in range(1, 21)), jk.Jump(2.0, spread)]
+    equations = jk.JumpProblem(
+        jumps, {"X": 0, "y": [0, 0]}, (0, 1), {"a": 0, "w": [1, 0]}
+    ).as_flow()
+    assert "the flow: traced" in equations.explain()
+    other = equations.replace(params={"a": 1, "w": [1, 3]})
+    assert [end(other, "X"), *end(other, "y")] == pytest.approx([20 / math.e, 2, 6])
+
+
+def test_two_steps_give_what_one_gives():
+    assert end(GENE.as_flow("make").as_flow(), "P") == pytest.approx(end(GENE.as_flow(), "P"))
+
+
+def test_callbacks_delays_and_sweeps_carry_over():
+    def stop(u, p, t):
+        p.supply = 0
+
+    problem = jk.JumpProblem(
+        [jk.MassActionJump("0 -> A", "k"), jk.MassActionJump("A -> B", 100, delay=1.0)],
+        {"A": 0, "B": 0},
+        (0, 4),
+        {"supply": 1.0, "k": jk.Derived(lambda p: 2 * p.supply)},
+        callbacks=jk.At(1, stop),
+        dependencies=[[1], [1]],
+    )
+    runs = jk.ensemble(problem.as_flow(0), 2, seed=1, saveat=[4], sweep={"supply": [1.25, 3.75]})
+    assert runs["B"][:, 0].tolist() == [2, 7]
+    assert runs["A"][:, 0] == pytest.approx([0.5, 0.5])
 
 
 def test_the_hybrid_gene_has_the_exact_mean_from_far_fewer_events():

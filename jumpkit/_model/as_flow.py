@@ -45,7 +45,7 @@ def as_flow(problem: JumpProblem, jumps: Any = None) -> JumpProblem:
     places_of = partial(_places, problem._state)
     drift = getattr(problem.flow, "drift", None)
     if not isinstance(drift, Drift):
-        drift = Drift((), (), problem.flow, places_of)
+        drift = Drift((), (), frozenset(), problem.flow, places_of)
     terms = [*drift.terms, *(x for k in chosen for x in _terms(problem, definitions[k], k))]
     moved = _moved(problem, terms)
     continuous = {*moved, *_continuous(problem, drift.earlier)}
@@ -55,6 +55,12 @@ def as_flow(problem: JumpProblem, jumps: Any = None) -> JumpProblem:
     kept = {k: jump for k, jump in enumerate(definitions) if k not in chosen}
     reacting = [key for jump in kept.values() for key in _species(jump)]
     counts = [x for key in (*problem.counts, *reacting) for x in _places(problem._state, key)[1]]
+    counts = [place for place in dict.fromkeys(counts) if place not in continuous]
+    read = [
+        x for k, jump in kept.items() for x in _factors(problem, jump, definition_name(jump, k))
+    ]
+    read += [x for term in terms for x in term.factors if x.discrete]
+    discrete = frozenset({*counts, *(x.place for x in read)} - continuous)
     parameters = problem.params
     if isinstance(parameters, Mapping):  # With the `Derived` values still in place.
         parameters = with_modules(problem._given["p"], problem._parameters.modules)
@@ -63,11 +69,11 @@ def as_flow(problem: JumpProblem, jumps: Any = None) -> JumpProblem:
         problem.u0 if problem._state.sequence else problem._given["u"],
         problem.tspan,
         parameters,
-        flow=summed_flow(drift._replace(terms=tuple(terms), moved=moved)),
+        flow=summed_flow(drift._replace(terms=tuple(terms), moved=moved, discrete=discrete)),
         noise=problem.noise,
         callbacks=problem.callbacks,
         observables=problem.observables,
-        counts=[place.key for place in dict.fromkeys(counts) if place not in continuous],
+        counts=[place.key for place in counts],
     )
 
 
@@ -231,7 +237,7 @@ def _tried(label: str, call: Callable[..., Iterable[Place]], trials: list[Any]) 
     return places
 
 
-def _moved(problem: JumpProblem, terms: list[Term]) -> dict[Place, None]:
+def _moved(problem: JumpProblem, terms: list[Term]) -> tuple[Place, ...]:
     def changed(term: Any, dtype: type, u: Any, p: Any, t: float) -> list[Place]:
         draft = Draft(u, dtype)
         term.affect(*term.member, draft.u, p, t)
@@ -245,7 +251,7 @@ def _moved(problem: JumpProblem, terms: list[Term]) -> dict[Place, None]:
             moved += _tried(f"the affect of {term.name!r}", partial(changed, term), trials)
         else:
             moved += [place for place, _ in term.affect]
-    return dict.fromkeys(moved)
+    return tuple(dict.fromkeys(moved))
 
 
 def _continuous(problem: JumpProblem, flow: Any) -> Iterator[Place]:

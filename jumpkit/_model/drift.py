@@ -7,7 +7,7 @@ and index.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,12 +134,14 @@ class Drift(NamedTuple):
     """The terms of a flow, and the flow that was there before them.
 
     Attributes:
-        moved: The places that the terms change.
+        moved: The places that the terms are known to change.
+        discrete: The places that other parts of the problem take to be whole numbers.
         places_of: Gives the shape and the places of a key that the `earlier` flow returns.
     """
 
     terms: tuple[Term, ...]
-    moved: Collection[Place]
+    moved: tuple[Place, ...]
+    discrete: frozenset[Place]
     earlier: Callable[..., Any] | None
     places_of: Callable[[Any], tuple[tuple[int, ...], list[Place]]]
 
@@ -159,9 +161,9 @@ def summed_flow(drift: Drift) -> Callable[..., Any]:
             if callable(changes):
                 draft = Draft(u)
                 changes(*term.member, draft.u, p, t)
-                changes = _foreseen(drift, term, draft)
+                changes = _checked(drift, term, draft)
             for place, change in changes:
-                slopes[place.key] = slopes[place.key] + rate * change
+                slopes[place.key] = slopes.get(place.key, 0.0) + rate * change
         if drift.earlier is not None:
             given = drift.earlier(u, p, t)
             for key, value in given.items() if isinstance(given, Mapping) else [("u", given)]:
@@ -175,13 +177,15 @@ def summed_flow(drift: Drift) -> Callable[..., Any]:
     return flow
 
 
-def _foreseen(drift: Drift, term: Term, draft: Draft) -> list[tuple[Place, Any]]:
-    """What an affect has changed. A place that was not foreseen may have been left a count."""
+def _checked(drift: Drift, term: Term, draft: Draft) -> list[tuple[Place, Any]]:
+    """What an affect has changed. A place that no trial foresaw may have been left a count."""
     changes = draft.changes()
     for place, _ in changes:
-        if place not in drift.moved:
+        # With nothing `moved`, the flow would be empty in some states, which the tracer misreads.
+        if place in drift.discrete or not drift.moved:
             raise ModelError(
-                f"the affect of {term.name!r} changes {place.key!r} only in some states, so it "
-                "cannot be part of a flow. Split it into one jump for each case."
+                f"the affect of {term.name!r} changes {place.key!r} only in some states, so that "
+                "was not made continuous. Split the jump into one for each case, or give its "
+                "affect as increments."
             )
     return changes

@@ -224,6 +224,48 @@ def test_a_row_for_each_spike_train(content, options):
     assert [each.tolist() for each in read(content, **options).by_jump()] == TRAINS
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "date,h,m,s\n2021-01-31,6,30,0\n2021-02-01,18,0,0",
+        "date,hour,m,sec\n2021-01-31,6,30,0\n2021-02-01,18,0,0",
+        "YYYY,MM,DD,HH,mm,ss\n2021,1,31,6,30,0\n2021,2,1,18,0,0",
+        "yr mo dy hr mn sc\n2021 1 31 6 29 60\n2021 2 1 18 0 0",
+        "Date seen,Time seen\n01/31/2021 12:00:00 AM,06:30\n02/01/2021 12:00:00 AM,18:00",
+        "date,at\n2021-01-31T00:00+01:00,06:30\n2021-02-01T00:00+01:00,18:00",
+        "date,referral\n2021-01-31,06:30\n2021-02-01,18:00",
+        "time,minute\n2021-01-31 06:30,30\n2021-02-01 18:00,0",
+    ],
+)
+def test_the_parts_of_a_time_are_told_by_their_neighbours(content):
+    assert read(content, unit="h", node=False).time.tolist() == [0, 35.5]
+
+
+@pytest.mark.parametrize(
+    ("first", "heading", "second"),
+    [
+        *(("2021-01-31 2021-02-01", "x", x) for x in ("0630 1800", "6h30 18h", "6PM 7.30am")),
+        ("2021-01-31 2021-02-01", "x", "06.10.10 18.10.10"),
+        ("2021-01-31T12:00 2021-02-01T12:00", "x", "06:30 18:00"),
+        ("2021-01-31T12:30 2021-01-31T01:00", "x", "p.m. p.m."),
+        ("2021-01-31T12:30 2021-01-31T13:00", "tz", "+01:00 +02:00"),
+        ("2021-01-31T12:30 2021-01-31T13:00", "tv_usec", "5 700"),
+        ("2021-01-31 " * 5 + "2021-02-01 " * 5, "x", "1 4 9 13 20 2 3 7 15 22"),
+    ],
+)
+def test_what_looks_like_a_part_of_the_time_is_named(first, heading, second):
+    frame = pd.DataFrame({"date": first.split(), heading: second.split()})
+    with pytest.warns(jk.JumpkitWarning, match=f"'{heading}'] may be a part"):
+        jk.read_events(frame, unit="h", node=False)
+    assert len(jk.read_events(frame, time=["date"], unit="h", node=False)) == len(frame)
+
+
+def test_a_clock_that_passes_midnight_is_named():
+    with pytest.warns(jk.JumpkitWarning, match="pass midnight at line 3"):
+        read(content := "time\n23:30:00\n00:30:00", unit="h")
+    assert read(content, unit="h", origin="00:00:00").time.tolist() == [0.5, 23.5]
+
+
 def test_data_frames():
     stamps = pd.to_datetime(["2024-01-02 00:00:00.000000001", "2024-01-01 00:00:00.0"], utc=True)
     frame = pd.DataFrame({"time": stamps, "node": [1.0, 0.0], "mag": [np.nan, 1.234]})

@@ -178,6 +178,8 @@ def _keyed_header(
     for position, (number, line) in enumerate(top):
         below = next((each for _, each in top[position + 1 :] if each[:2] != "# "), "")
         present = [each for each in _SEPARATORS if each in line.strip("# \n")]
+        if any(len(_split(line, x)) == len(_split(below, x)) for x in present if x != " "):
+            present = [each for each in present if each != " "]  # As in "Date seen,Time seen".
         # A lone heading has no separator, and its column may have decimal commas.
         for each in separator or [*present, "\t"]:
             cells, row = _split(line.lstrip("#"), each), _split(below, each)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
 
@@ -22,7 +23,7 @@ from jumpkit._io.stamps import (
     stamps_of,
     unit_named,
 )
-from jumpkit._io.time_columns import CALENDAR, clock_of, is_about_dates, part_in, unit_in
+from jumpkit._io.time_columns import CALENDAR, clock_of, is_about_dates, parts_in, unit_in
 from jumpkit._native.struct import Floats
 
 _RECENT = 631_152_000 * 10**9, 4_102_444_800 * 10**9  # 1990 and 2100, in nanoseconds since 1970.
@@ -115,21 +116,22 @@ class TimeReader:
 
         if self.layout is not None and any(code in self.layout for code in ("%H", "%I", "%X")):
             return stamps_of(joined(texts, " "), self.layout)
-        used = 3 if tuple(map(part_in, headings[:3])) == CALENDAR else 1
+        parts = parts_in(headings)
+        used = 3 if tuple(parts[:3]) == CALENDAR else 1
         if used == 3:
             texts[:3] = [[cell.removesuffix(".0") for cell in each] for each in texts[:3]]
         dates = joined(texts[:used], " " if self.layout else "-")
         stamps = stamps_of(dates, self.layout, "date")
         total, kind = stamps
-        for heading, cells in zip(headings[used:], columns[used:], strict=True):
-            later, zoned = self._time_of_day(heading, cells)
+        for heading, part, cells in list(zip(headings, parts, columns, strict=True))[used:]:
+            later, zoned = self._time_of_day(heading, part, cells)
             total = [a + b for a, b in zip(total, later, strict=True)]
             kind = ZONED if zoned else kind
         return Stamps(total, kind)
 
-    def _time_of_day(self, heading: str, cells: Cells) -> tuple[list[int], bool]:
+    def _time_of_day(self, heading: str, part: str | None, cells: Cells) -> tuple[list[int], bool]:
         """The nanoseconds that a column adds to a date, and whether it has a time zone."""
-        texts, unit = [cell for _, cell in cells], part_in(heading) or unit_in(heading)
+        texts, unit = [cell for _, cell in cells], part or unit_in(heading)
         if any(map(is_number, texts)) and unit in NANOSECONDS:
             numbers(cells, self.point, heading)
             return [int(x * NANOSECONDS[unit]) for x in exact_numbers(cells, self.point)], False
@@ -156,11 +158,25 @@ class TimeReader:
         unit = nanoseconds_in(self.unit)
         if self.origin is None:
             start = 0 if stamps.kind == UNDATED else min(stamps.nanoseconds)
+            if stamps.kind == UNDATED:
+                self._check_midnight(stamps.nanoseconds, cells)
         else:
             (start,), kind = origin_of(self.origin)
             if kind != stamps.kind:
                 raise ModelError(f"`origin` has {kind}, and the times have {stamps.kind}.")
         return np.array([(each - start) / unit for each in stamps.nanoseconds])
+
+    def _check_midnight(self, times: list[int], cells: Cells) -> None:
+        """Times of day that fall back by most of a day have probably run on into the next."""
+        falls = [(k, a - b) for k, (a, b) in enumerate(pairwise(times), 1) if b < a]
+        day = NANOSECONDS["d"]
+        if falls and max(times) < day and all(2 * fall > day for _, fall in falls):
+            line, cell = cells[falls[0][0]]
+            self.warn(
+                f"its times have no date, and seem to pass midnight at line {line}, {cell!r}. They "
+                "are all taken to be of one day. Add the dates; or, if that is right, pass "
+                "`origin='00:00:00'`."
+            )
 
 
 def _decimal(number: Any) -> Decimal:

@@ -550,6 +550,17 @@ class TestUnitsAndFlows:
         assert load(text, scale=3).u0["X"] == 300
         assert load(text, as_flow=True).u0["X"] == 100
 
+    @pytest.mark.parametrize("law", ["2 * sqrt(A)", "2 * A^n"])
+    def test_a_root_outlasts_its_reactant(self, load, law):
+        parts = species("A", 9), parameter("n", 0.5, True), reaction("r", "A", "", law)
+        for problem in (load(*parts, end=5, as_flow=True), load(*parts, end=5).as_flow()):
+            assert path_of(problem, "A", [2, 5]) == pytest.approx([1, 0], abs=1e-5)
+
+    def test_a_power_of_a_negative_amount_is_left_as_it_is(self, load):
+        parts = species("A", -1e-7), species("B", 1), reaction("r", "", "B", "1e14 * A^n")
+        rest = parameter("n", 2, True), reaction("still", "A", "", "0")
+        assert path_of(load(*parts, *rest, as_flow=True), "B", [1]) == pytest.approx([2])
+
     def test_level_2_is_in_moles_by_default(self, load):
         document = libsbml.readSBMLFromString(sbml(*DECAY))
         assert document.setLevelAndVersion(2, 4, False)

@@ -7,23 +7,22 @@ from typing import Any
 
 from jumpkit import Jump, MassActionJump, ModelError
 from jumpkit_formats._files import listed
-from jumpkit_formats._laws import halves_of, mass_action, powers_of, rate_without
+from jumpkit_formats._laws import halves_of, mass_action, powers_of, rate_without, vanishes_without
 from jumpkit_formats._network import Network, Reaction, Sides, is_whole
 from jumpkit_formats._signs import SignSearch
 from jumpkit_formats._terms import (
+    ONE,
     ZERO,
     Term,
     evaluate,
     function_of,
     negated,
-    number,
     operation,
     rate_constant,
     substitute,
     variable,
 )
-
-_SOLVER_ERROR = number(-1e-6)  # An amount that decays to nothing may come out this far below it.
+from jumpkit_formats._undershoot import lifted, with_safe_roots
 
 
 def jumps_of(
@@ -132,17 +131,17 @@ def _jump(network: Network, reaction: Reaction) -> Jump | MassActionJump:
 
 def _propensity(network: Network, law: Term, needs: Sides, in_flow: Term) -> Callable[..., Any]:
     def amount(name: str) -> Term:
-        x = variable(name)
-        if name not in network.fluid:
-            return x
-        nearly_positive = operation("greater", x, _SOLVER_ERROR)
-        return operation("where", nearly_positive, operation("maximum", x, ZERO), x)
+        return lifted(name) if name in network.fluid else variable(name)
 
     law = substitute(law, amount, kind="variable") if network.fluid else law
-    if needs:
-        there = [operation("greater_equal", variable(name), n) for name, n in needs.items()]
+    there = [
+        operation("greater_equal", variable(name), n)
+        for name, n in needs.items()
+        if not (n == ONE and name in network.counts and vanishes_without(network, law, name))
+    ]
+    if there:
         law = operation("where", operation("logical_and", *there), law, ZERO)
-    rate = function_of(law)
+    rate, in_flow = function_of(law), with_safe_roots(in_flow)
     if law is not in_flow:  # An ODE would stall at the threshold, so `problem.as_flow` takes this.
         vars(rate)["in_flow"] = function_of(in_flow)
     return rate
@@ -169,7 +168,7 @@ def _warn_of_reactants(
         for name, need in _needs(network, reaction).items():
             if need.op != "number":
                 continue
-            if name in network.counts and powers[name] == need.value > 1:
+            if name in network.counts and not reaction.bulk_law and powers[name] == need.value > 1:
                 powered.append(f"{name!r} in {reaction.name!r}")
             fixed = not changers[name] and name in network.counts and name not in network.driven
             if not (fixed and network.state[name] >= need.value):

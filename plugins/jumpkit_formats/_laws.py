@@ -5,7 +5,17 @@ from collections import Counter
 from collections.abc import Iterator
 
 from jumpkit_formats._network import Network, Reaction
-from jumpkit_formats._terms import ONE, Term, evaluate, leaves, number, operation, product, total
+from jumpkit_formats._terms import (
+    ONE,
+    Term,
+    evaluate,
+    leaves,
+    number,
+    operation,
+    product,
+    total,
+    variable,
+)
 
 _HIGHEST_ORDER = 20  # Past this, a law is left as a function.
 
@@ -35,6 +45,20 @@ def rate_without(network: Network, rate: Term, species: str) -> float:
     names = sorted(leaves(rate, "variable"))
     state = {name: 10 * math.pi + k for k, name in enumerate(names)} | {species: 0.0}
     return evaluate(rate, network.values, state, math.e)
+
+
+def vanishes_without(network: Network, law: Term, species: str) -> bool:
+    """Whether a species is a factor of a law, which is then no 0 / 0 even with nothing there."""
+
+    def is_factor(term: Term) -> bool:
+        if term.op == "power":
+            base, exponent = term.args
+            return is_factor(base) and exponent.op == "number" and exponent.value > 0
+        inner = {"multiply": term.args, "divide": term.args[:1]}.get(term.op, ())
+        return term == variable(species) or any(map(is_factor, inner))
+
+    nothing = dict.fromkeys(leaves(law, "variable"), 0.0)
+    return is_factor(law) and evaluate(law, network.values, nothing) == 0
 
 
 def _summands(term: Term, sign: int = 1) -> Iterator[tuple[int, Term]]:

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 from jumpkit import ModelError
 from jumpkit.plugin import unknown_name
 from jumpkit_formats._files import listed, located, warn
-from jumpkit_formats._terms import Term, interpret, negated, number, product, steps_of
+from jumpkit_formats._tape import play, tape_of
+from jumpkit_formats._terms import Term, function_of, negated, number, product
+from jumpkit_formats._undershoot import with_safe_roots
 
 Sides = dict[str, Term]
 
@@ -135,16 +137,21 @@ def flowing(path: Path, as_flow: bool | Collection[str], names: Collection[str])
 
 def flow_of(reactions: Iterable[Reaction], rules: Mapping[str, Term]) -> Callable[..., Any] | None:
     """The rate equations of some reactions, beside the derivatives that rules give."""
-    parts = [*rules.items()]
-    parts += [
-        (name, product(n, each.law)) for each in reactions for name, n in each.changes.items()
-    ]
-    names, steps = tuple(name for name, _ in parts), steps_of([term for _, term in parts])
+    parts = {name: [with_safe_roots(term)] for name, term in rules.items()}
+    for each in reactions:
+        law = with_safe_roots(each.law)
+        for name, n in each.changes.items():
+            parts.setdefault(name, []).append(product(n, law))
+    # The limit on a formula's size is not for a sum over all the reactions.
+    names, tape = tuple(parts), tape_of([Term("add", tuple(terms)) for terms in parts.values()])
 
     def flow(u: Any, p: Any, t: Any) -> dict[str, Any]:
-        slopes: dict[str, Any] = {}
-        for name, value in zip(names, interpret(steps, u, p, t), strict=True):
-            slopes[name] = slopes[name] + value if name in slopes else value
-        return slopes
+        return dict(zip(names, play(tape, u, p, t), strict=True))
 
     return flow if parts else None
+
+
+def flow_of_rules(rules: Mapping[str, Term]) -> Callable[..., Any] | None:
+    """The flow of a problem loaded without `as_flow`, in the form that its checkpoints record."""
+    pairs = tuple((name, function_of(term)) for name, term in rules.items())
+    return (lambda u, p, t: {name: slope(u, p, t) for name, slope in pairs}) if pairs else None

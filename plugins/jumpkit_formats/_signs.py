@@ -11,7 +11,8 @@ from zlib import crc32
 import numpy as np
 
 from jumpkit_formats._network import Network, Reaction
-from jumpkit_formats._terms import Term, function_of, leaves
+from jumpkit_formats._tape import play, tape_of
+from jumpkit_formats._terms import Term, leaves
 
 _TRIALS, _FOLLOWED = 2000, 50
 _DOUBLINGS = 2.0 ** np.arange(45)
@@ -73,7 +74,8 @@ class SignSearch:
         return bool((fires & safe.any(axis=1, keepdims=True)).any())
 
     def _value(self, law: Term, states: States, times: Any) -> Any:
-        return np.broadcast_to(function_of(law)(states, self._network.values, times), times.shape)
+        (value,) = play(tape_of([law]), states, self._network.values, times)
+        return np.broadcast_to(value, times.shape)
 
     def _states(self, names: set[str]) -> States:
         self._trials |= {name: self._draw(name) for name in names - self._trials.keys()}

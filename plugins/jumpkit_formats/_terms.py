@@ -3,7 +3,7 @@
 A tree is interpreted, so no text from a file ever becomes code.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
@@ -85,6 +85,11 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def function_named(op: str) -> Callable[..., Any]:
+    """What computes an operation, for numbers, arrays or the tracer's symbols."""
+    return _OPERATIONS[op]
+
+
 def operation(op: str, *args: Term) -> Term:
     """A NumPy function of terms. Sums, products and the like take any number of them."""
     if op in _CHAINS and len(args) == 1:
@@ -152,58 +157,48 @@ def in_order(
         raise refuse(cycle[0], cause) from None
 
 
-class Steps(NamedTuple):
-    """Terms as a flat list, which is copied and pickled without deep recursion.
-
-    Each step is a leaf with its value, or an operation with the positions of its operands.
-    """
-
-    steps: tuple[tuple[str, Any], ...]
-    results: tuple[int, ...]
+# A checkpoint knows its problem by the code of the functions below, and of `_OPERATIONS`. A change
+# to them would keep those of earlier releases from resuming.
+Steps = tuple[tuple[str, Any], ...]
 
 
-def steps_of(terms: Sequence[Term]) -> Steps:
-    """The steps that compute some terms. What they share, such as a rule, is computed once."""
-    positions: dict[tuple[str, Any], int] = {}
-    seen: dict[int, int] = {}
-
-    def place(term: Term) -> int:
-        if id(term) not in seen:
-            step = term.op, tuple(map(place, term.args)) or term.value
-            seen[id(term)] = positions.setdefault(step, len(positions))
-        return seen[id(term)]
-
-    results = tuple(map(place, terms))
-    return Steps(tuple(positions), results)
+def steps_of(term: Term) -> Steps:
+    """A term in postfix order. Being flat, it is copied and pickled without deep recursion."""
+    steps, pending = [], [term]
+    while pending:
+        term = pending.pop()
+        steps.append((term.op, len(term.args) or term.value))
+        pending += term.args
+    return tuple(reversed(steps))
 
 
-def interpret(steps: Steps, u: Any, p: Any, t: Any) -> list[Any]:
-    """The values of the terms: from numbers, from arrays of them, or from the tracer's symbols."""
-    values: list[Any] = []
+def interpret(steps: Steps, u: Any, p: Any, t: Any) -> Any:
+    """The value of a term, from numbers or from the tracer's symbols."""
+    stack: list[Any] = []
     with np.errstate(all="ignore"):
-        for op, operand in steps.steps:
+        for op, operand in steps:
             if op == "number":
-                values.append(operand)
+                stack.append(operand)
             elif op == "time":
-                values.append(t)
+                stack.append(t)
             elif op in ("variable", "parameter"):
-                values.append(np.float64((u if op == "variable" else p)[operand]))
+                stack.append(float((u if op == "variable" else p)[operand]))
             else:
-                values.append(_OPERATIONS[op](*[values[k] for k in operand]))
-    return [values[k] for k in steps.results]
+                stack[-operand:] = [_OPERATIONS[op](*stack[-operand:])]
+    return stack[0]
 
 
 def evaluate(term: Term, p: Any, u: Any = None, t: float = 0.0) -> float:
     """The value of a term, for given numbers."""
-    return float(function_of(term)(u, p, t))
+    return float(interpret(steps_of(term), u, p, t))
 
 
 def function_of(term: Term) -> Callable[[Any, Any, Any], Any]:
     """A term as a function `f(u, p, t)`."""
-    steps = steps_of([term])
+    steps = steps_of(term)
 
     def formula(u: Any, p: Any, t: Any) -> Any:
-        return interpret(steps, u, p, t)[0]
+        return interpret(steps, u, p, t)
 
     return formula
 
@@ -217,8 +212,8 @@ def setting_of(term: Term) -> float | Derived:
     """A constant term as a value in `params` or `u0`, which follows the parameters it reads."""
     if term.op == "number":
         return float(term.value)
-    steps = steps_of([term])
-    return Derived(lambda p: float(interpret(steps, None, p, 0.0)[0]))
+    steps = steps_of(term)
+    return Derived(lambda p: float(interpret(steps, None, p, 0.0)))
 
 
 def rate_constant(term: Term, name: str, params: dict[str, Any]) -> float | str:

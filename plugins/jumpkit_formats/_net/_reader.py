@@ -41,6 +41,7 @@ class _Line(NamedTuple):
 
     line: int
     reactants: list[str]
+    products: list[str]
     changes: dict[str, int]
     rate: str
 
@@ -132,7 +133,7 @@ class Reader(Network):
             x: products.count(x) - reactants.count(x) for x in dict.fromkeys(reactants + products)
         }
         changes = {species: n for species, n in net.items() if n and species not in self._fixed}
-        self._lines[name] = _Line(line, reactants, changes, rate)
+        self._lines[name] = _Line(line, reactants, products, changes, rate)
 
     def _species_at(self, index: str) -> str:
         if index not in self._species:
@@ -157,7 +158,7 @@ class Reader(Network):
 
     def _mass_action(self, name: str) -> MassActionJump | None:
         """The jump of a reaction among counts that has a constant rate, as most have."""
-        line, reactants, changes, rate = self._lines[name]
+        line, reactants, products, changes, rate = self._lines[name]
         if NAMED_LAW.fullmatch(rate) or not self.fluid.isdisjoint([*reactants, *changes]):
             return None
         with located(self.path, line):
@@ -169,8 +170,9 @@ class Reader(Network):
             key = rate, symmetry, 1 if self.scale is None else len(reactants)
             if key not in self._constants:
                 self._constants[key] = self._constant(*key)
-            products = {x: orders[x] + changes.get(x, 0) for x in (*orders, *changes)}
-            return MassActionJump((dict(orders), products), self._constants[key], name=name)
+            made = dict(Counter(products))
+            made |= {x: orders[x] for x in (*orders, *made) if x in self._fixed}
+            return MassActionJump((dict(orders), made), self._constants[key], name=name)
 
     def _constant(self, rate: str, symmetry: int, order: int) -> float | str:
         term = self._formula(rate)
@@ -197,7 +199,7 @@ class Reader(Network):
 
     def _reaction(self, name: str) -> Reaction:
         written = self._lines[name]
-        line, species, changes, _ = written
+        line, species, _, changes, _ = written
         law = self._law(written, self.counts if name in self._flowing else species)
         bulk_law = self._law(written, ()) if len(set(species)) < len(species) else None
         taken = Counter(each for each in species if each not in self._fixed)

@@ -6,7 +6,7 @@ from pathlib import Path
 from jumpkit import JumpProblem
 from jumpkit_formats._files import located
 from jumpkit_formats._jumps import jumps_of
-from jumpkit_formats._network import flow_of
+from jumpkit_formats._network import flow_of, flow_of_rules
 from jumpkit_formats._sbml._document import read_document
 from jumpkit_formats._sbml._events import callbacks_of
 from jumpkit_formats._sbml._model import Model
@@ -28,7 +28,8 @@ def read_sbml(
         reactions = [reaction_of(model, each) for each in model.sbml.getListOfReactions()]
         jumping = [each for each in reactions if each.name not in model.flowing]
         jumps = [jump for both in jumps_of(model, jumping, jumping).values() for jump in both]
-        flow = flow_of((x for x in reactions if x.name in model.flowing), model.rate_rules())
+        flowing, rules = [x for x in reactions if x.name in model.flowing], model.rate_rules()
+        flow = flow_of(flowing, rules) if as_flow else flow_of_rules(rules)
         callbacks = callbacks_of(model)
     model.give_warnings()
     return JumpProblem(

@@ -1,0 +1,14 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"><model>
+<listOfCompartments><compartment id="V" size="1" constant="true"></compartment></listOfCompartments>
+<listOfSpecies><species id="S" compartment="V" initialAmount="20" hasOnlySubstanceUnits="true" boundaryCondition="false" constant="false"></species>
+<species id="P" compartment="V" initialAmount="0" hasOnlySubstanceUnits="true" boundaryCondition="false" constant="false"></species></listOfSpecies>
+<listOfParameters><parameter id="K" value="5" constant="true"></parameter>
+<parameter id="v" value="3" constant="false"></parameter>
+<parameter id="total" constant="false"></parameter></listOfParameters>
+<listOfRules><assignmentRule variable="total"><math xmlns="http://www.w3.org/1998/Math/MathML"> <apply> <plus/> <ci> S </ci> <ci> P </ci> </apply> </math></assignmentRule>
+<rateRule variable="v"><math xmlns="http://www.w3.org/1998/Math/MathML"> <apply> <divide/> <apply> <minus/> <ci> v </ci> </apply> <cn type="integer"> 10 </cn> </apply> </math></rateRule></listOfRules>
+<listOfReactions><reaction id="convert" reversible="false"><listOfReactants><speciesReference species="S" stoichiometry="1" constant="true"></speciesReference></listOfReactants><listOfProducts><speciesReference species="P" stoichiometry="1" constant="true"></speciesReference></listOfProducts><kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML"> <apply> <divide/> <apply> <times/> <ci> v </ci> <ci> S </ci> </apply> <apply> <plus/> <ci> K </ci> <ci> S </ci> </apply> </apply> </math></kineticLaw></reaction>
+<reaction id="exchange" reversible="true"><listOfReactants><speciesReference species="P" stoichiometry="1" constant="true"></speciesReference></listOfReactants><listOfProducts><speciesReference species="S" stoichiometry="1" constant="true"></speciesReference></listOfProducts><kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML"> <apply> <minus/> <apply> <divide/> <ci> P </ci> <cn type="integer"> 10 </cn> </apply> <apply> <divide/> <ci> S </ci> <cn type="integer"> 20 </cn> </apply> </apply> </math></kineticLaw></reaction></listOfReactions>
+<listOfEvents><event id="refill" useValuesFromTriggerTime="true"><trigger initialValue="true" persistent="true"><math xmlns="http://www.w3.org/1998/Math/MathML"> <apply> <gt/> <csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time"> time </csymbol> <cn type="integer"> 1 </cn> </apply> </math></trigger><delay><math xmlns="http://www.w3.org/1998/Math/MathML"> <cn> 0.5 </cn> </math></delay><listOfEventAssignments><eventAssignment variable="S"><math xmlns="http://www.w3.org/1998/Math/MathML"> <apply> <plus/> <ci> S </ci> <cn type="integer"> 5 </cn> </apply> </math></eventAssignment></listOfEventAssignments></event></listOfEvents>
+</model></sbml>

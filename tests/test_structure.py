@@ -14,7 +14,7 @@ import jumpkit as jk
 from jumpkit._native.cache import ledger
 from jumpkit.plugin import compile_problem
 from jumpkit.testing import assert_law, assert_mean
-from tiers import after, only, rates, ways
+from tiers import after, in_python, only, rates, ways
 
 pytestmark = pytest.mark.filterwarnings("ignore::jumpkit.SlowFunctionWarning")
 EXACT = ["auto", "direct", "sorting_direct", "nrm", "direct_cr", "rssa", "rssa_cr", "coevolve"]
@@ -320,3 +320,47 @@ def test_explain_says_what_is_read(capsys):
     assert "is constant between events; may read level; changes x at a computed index" in report
     assert "j0 is not in the table of operations" in report
     assert "Compiled in, so that changing them compiles again: ring" in report
+
+
+WEIGHTS = np.random.default_rng(1).normal(size=(40, 40))
+WEIGHTS[np.random.default_rng(2).random((40, 40)) > 0.1] = 0.0
+
+
+def kick_then_reset(i, u, p, t):
+    u.v += WEIGHTS[:, i]
+    u.v[i] = 0.0
+
+
+def reset_then_kick(i, u, p, t):
+    u.v[i] = -1.0
+    u.v += p.w[:, i] * u.last
+    u.last = u.v[i] + u.v[(i + 1) % 40]
+
+
+def reset_undone(i, u, p, t):
+    old = u.v.copy()
+    u.v[i] = 7.0
+    u.v[:] = old - WEIGHTS[i]
+
+
+def kick_if_awake(i, u, p, t):
+    if u.v[i] > 0:
+        u.v[i] = 0.0
+        for j in range(40):
+            if WEIGHTS[j, i]:
+                u.v[j] += WEIGHTS[j, i]
+
+
+@pytest.mark.parametrize("affect", [kick_then_reset, reset_then_kick, reset_undone, kick_if_awake])
+def test_a_spike_through_a_dense_matrix_writes_only_to_the_neighbours(affect):
+    state = {"v": np.random.default_rng(3).normal(size=40), "last": 2.0}
+    family = jk.JumpFamily(40, lambda i, u, p, t: np.exp(u.v[i]), affect)
+    first = jk.JumpProblem([family], state, (0, 1), {"w": WEIGHTS})
+    with only("traced"):
+        assert ways(first) == ["traced", "traced"]
+        assert compile_problem(first).dependencies.degrees().mean() < 7
+        for w in (WEIGHTS, WEIGHTS.T):
+            for i in range(40):
+                found = after(first.replace(params={"w": w}), i, state, 0.0)
+                for name, expected in in_python(affect, state, {"w": w}, 0.0, i)[1].items():
+                    np.testing.assert_allclose(found[name], expected)

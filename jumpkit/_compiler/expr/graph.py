@@ -31,8 +31,6 @@ class Tracer(Protocol):
     """What an expression asks of the tracer, when Python wants more of it than arithmetic."""
 
     def interrupt(self, cause: BaseException) -> None: ...
-    def spend(self) -> None: ...
-    def decide(self, condition: "Expr") -> bool: ...
     def number(self, value: "Expr") -> Any: ...
     def call(self, function: Any, /, *arguments: Any, **keywords: Any) -> Any: ...
 
@@ -90,6 +88,8 @@ class Expr:
     key: int
 
     tracer: ClassVar[Tracer | None] = None
+    decide: ClassVar[Callable[["Expr"], bool] | None] = None  # Takes one side of a condition.
+    budget: ClassVar[float] = np.inf  # The operations that a trace may still make.
 
     __add__, __radd__ = _binary("add"), _binary("add", True)
     __sub__, __rsub__ = _binary("subtract"), _binary("subtract", True)
@@ -122,7 +122,9 @@ class Expr:
     def __bool__(self) -> bool:
         if self.op == "const" and np.all(self.payload) == np.any(self.payload):
             return bool(np.all(self.payload))
-        return _tracer().decide(truth(self))
+        if Expr.decide is None:
+            raise TypeError("an expression has no truth value outside a trace")
+        return Expr.decide(truth(self))
 
     def __float__(self) -> float:
         return float(self.payload if self.is_number else _tracer().number(self))
@@ -218,10 +220,16 @@ def argument(position: Any) -> Expr:
     return node("argument", payload=position)
 
 
+def spend() -> None:
+    """Count one operation of a trace."""
+    Expr.budget -= 1
+    if Expr.budget < 0:
+        raise Untraceable("it is too long to unroll")
+
+
 def apply(name: str, *operands: Any) -> Expr:
     """An operation from the table, by its NumPy name."""
-    if Expr.tracer is not None:
-        Expr.tracer.spend()
+    spend()
     args, operation = tuple(map(constant, operands)), OPERATIONS[name]
     boolean = operation.boolean
     if name == "where":

@@ -11,6 +11,7 @@ from jumpkit._compiler.expr.graph import (
     Expr,
     constant,
     for_members,
+    load,
     node,
     rebuild,
     rewrite,
@@ -21,6 +22,9 @@ from jumpkit._compiler.expr.graph import (
 _DEPTH = 8  # Expressions are alike if they differ only in their leaves, down to this depth.
 _EXACT_UP_TO, _PADDING = 12, 1.25
 _SHORTEST_SUM = 12
+_SPARSE_BELOW = 0.6  # The share of the terms that are not zero.
+
+Stores = list[tuple[Any, Expr]]
 
 
 def size_classes(lengths: Any) -> Any:
@@ -93,7 +97,7 @@ def without_zero_terms(
     sparse: dict[int, tuple[list[Expr], Any]] = {}
     for total, terms in _long_sums(roots):
         live = np.array([np.broadcast_to(may_be_nonzero(x, known), count) for x in terms])
-        if live.mean() < 0.6:
+        if live.mean() < _SPARSE_BELOW:
             sparse[total.key] = terms, live.T
     if not sparse:
         yield None, roots
@@ -133,11 +137,64 @@ def _hollowed(roots: list[Expr], sums: dict[int, Any]) -> list[Expr]:
     return [new[root.key] for root in roots]
 
 
-def _compact(terms: Alternatives, live: Any, lanes: Any) -> Expr:
+def _columns(live: Any) -> Iterator[tuple[Any, Any]]:
+    """The first, second and later `live` place of each lane, and whether it has one."""
     lengths = live.sum(axis=1)
-    columns, starts, kept = live.nonzero()[1], np.cumsum(lengths) - lengths, []
+    places, starts = live.nonzero()[1], np.cumsum(lengths) - lengths
     for k in range(lengths.max()):
         has = k < lengths
-        term = terms.pick(columns[np.where(has, starts + k, starts[has][0] + k)], lanes)
+        yield places[np.where(has, starts + k, starts[has][0] + k)], has
+
+
+def _compact(terms: Alternatives, live: Any, lanes: Any) -> Expr:
+    kept = []
+    for places, has in _columns(live):
+        term = terms.pick(places, lanes)
         kept.append(term if has.all() else where(constant(has), term, 0.0))
     return reduce(Expr.__add__, kept[1:], kept[0] * 1.0) if kept else constant(0.0)
+
+
+def without_idle_stores(
+    stores: Stores, count: int, scrap: int, known: Callable[[Expr], Any], rely: Callable[[], None]
+) -> Iterator[tuple[Any, Stores]]:
+    """Groups of the `count` lanes, and those of their `stores` that may change something.
+
+    So adding the column of a dense matrix costs, and disturbs, only what the neighbours do.
+    """
+    varied = [slot for slot, _ in stores if isinstance(slot, Expr) or np.ndim(slot)]
+    few = len(varied) <= _SHORTEST_SUM <= len(stores) - len(varied)
+    if not few or any(isinstance(slot, Expr) for slot in varied):
+        yield None, stores
+        return
+    live, earlier = np.ones((len(stores), count), bool), dict[int, Any]()
+    for k, (slot, value) in enumerate(stores):
+        if not np.ndim(slot):  # A store of the old value is not idle if it undoes another.
+            live[k] = _may_differ(value, slot, known) | earlier.get(slot, False)
+            for other in varied:
+                live[k] |= other == slot
+            earlier[slot] = live[k]
+    if live.mean() >= _SPARSE_BELOW:
+        yield None, stores
+        return
+    rely()
+    slots = Alternatives([load(slot) for slot, _ in stores])
+    values = Alternatives([value for _, value in stores])
+    for lanes in groups_of(size_classes(live.sum(axis=0))):
+        kept = [
+            (np.where(has, slots.pick(places, lanes).payload, scrap), values.pick(places, lanes))
+            for places, has in _columns(live.T[lanes])
+        ]
+        yield lanes, kept
+
+
+def _may_differ(x: Expr, slot: int, known: Callable[[Expr], Any], depth: int = _DEPTH) -> Any:
+    """For which lanes an expression may be something else than the value in `slot`."""
+    if x.op == "load":
+        return np.not_equal(x.payload, slot)
+    if depth and x.op in ("add", "subtract"):
+        return _may_differ(x.args[0], slot, known, depth - 1) | may_be_nonzero(x.args[1], known)
+    if depth and x.op == "where":
+        taken = may_be_nonzero(x.args[0], known)
+        a, b = (_may_differ(arg, slot, known, depth - 1) for arg in x.args[1:])
+        return (taken & a) | ((~taken if x.args[0].op == "const" else True) & b)
+    return np.True_

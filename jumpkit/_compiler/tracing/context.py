@@ -98,6 +98,7 @@ class Tracing:
     conditions that it `met` so are explored by further passes, which are told what is `decided`.
 
     Attributes:
+        compared: The sizes of the stores whose positions are compared, as `Store` explains.
         fails: The condition under which Python would have raised an exception.
         interruption: The first `Untraceable` or `Split`, which stands even if it was caught.
         notes: What the parts of the tracer keep for this pass, each under a key of its own.
@@ -108,10 +109,10 @@ class Tracing:
         assumptions: Assumptions,
         lanes: int,
         decided: dict[int, bool],
-        budget: int,
+        compared: set[int],
         call: Callable[..., Any],
     ) -> None:
-        self.assumptions, self.lanes, self.budget, self.call = assumptions, lanes, budget, call
+        self.assumptions, self.lanes, self.compared, self.call = assumptions, lanes, compared, call
         self.decided, self.met = dict(decided), list[Expr]()
         self.path, self.fails = Path(), NO
         self.interruption: BaseException | None = None
@@ -124,12 +125,6 @@ class Tracing:
 
     def interrupt(self, cause: BaseException) -> None:
         self.interruption = self.interruption or cause
-
-    def spend(self) -> None:
-        """Count one operation."""
-        self.budget -= 1
-        if self.budget < 0:
-            raise Untraceable("it is too long to unroll")
 
     def fail(self, condition: Any = True) -> None:
         """Note that Python raises here if `condition` holds. If that is certain, the path ends."""

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jumpkit._compiler.expr.graph import Untraceable
+from jumpkit._compiler.expr.graph import Untraceable, spend
 from jumpkit._compiler.tracing.bytecode import NULL, listing
 from jumpkit._compiler.tracing.context import YES, DeadEnd, Path, tracing
 from jumpkit._compiler.tracing.library.python import truth_of
@@ -127,7 +127,7 @@ class _Frame:
 
     def jump(self, thread: _Thread, target: int) -> bool:
         """A thread that goes back waits for all that are still within the loop."""
-        self._context.spend()
+        spend()
         rank = self._listing.loop_ends[target] + 0.5 if target < thread.place else target
         thread.place = target
         self._waiting.setdefault((rank, target), []).append(thread)

@@ -16,6 +16,7 @@ from jumpkit._compiler.tracing.values import choose
 
 Position = int | Expr
 _FEW = 4  # Cases, which cost less to tell apart than to look up.
+_MOST_BODIES = 16  # For the ways in which positions coincide.
 
 
 class Write(NamedTuple):
@@ -53,7 +54,9 @@ class Store:
 
     The writes lie in layers, oldest first: either one at a computed position, or a dict of static
     ones. Static positions that differ as expressions are taken to differ for every member, and
-    `check_aliases` splits off the members for which that proves false.
+    `check_aliases` splits off the members for which that proves false. Where that would be each
+    member, as with `u.v += w; u.v[i] = 0`, the pass is made again with the store `compared`: a
+    position that differs between members then has a layer of its own, like a computed one.
     """
 
     shapes_graph = True
@@ -87,12 +90,14 @@ class Store:
         static, maybe = is_static(position), list[Write]()
         if static:
             self._touch(position)
-        value = None
+        value, apart = None, self._lies_apart(position)
         for layer in reversed(self.layers):
             if isinstance(layer, Write):
                 maybe.append(layer)
             elif not static:
                 maybe += layer.values()
+            elif apart:
+                maybe.append(_among(layer, position))
             elif (found := layer.get(_key(position))) is not None:
                 value = found.value
                 break
@@ -119,10 +124,13 @@ class Store:
         self._touch(position)
         if context.path.guard is not YES:
             value = choose(context.path.guard, value, self.read(position))
+        members = constant(context.path.lanes)
+        if self._lies_apart(position):
+            self.layers.append(Write(position, value, members))
+            return
         if not self.layers or isinstance(self.layers[-1], Write):
             self.layers.append({})
         layer: Any = self.layers[-1]
-        members = constant(context.path.lanes)
         earlier = layer.get(_key(position))
         layer[_key(position)] = Write(
             position, value, earlier.guard | members if earlier else members
@@ -133,14 +141,18 @@ class Store:
         for layer in self.layers:
             yield from [layer] if isinstance(layer, Write) else layer.values()
 
+    def _lies_apart(self, position: Position) -> bool:
+        return isinstance(position, Expr) and self.size in tracing().compared
+
     def _touch(self, position: Position) -> None:
         lanes, earlier = tracing().path.lanes, self._touched.get(_key(position))
         self._touched[_key(position)] = position, earlier[1] | lanes if earlier else lanes
 
     def check_aliases(self) -> None:
         """Split the members by which of their static positions coincide, if any do."""
-        touched = list(self._touched.values())
-        if len(touched) < 2 or not any(isinstance(position, Expr) for position, _ in touched):
+        touched, compared = list(self._touched.values()), tracing().compared
+        varied = sum(isinstance(position, Expr) for position, _ in touched)
+        if len(touched) < 2 or not varied or self.size in compared:
             return
         places = np.empty((tracing().lanes, len(touched)))
         for k, (position, lanes) in enumerate(touched):
@@ -152,7 +164,19 @@ class Store:
             pairs = (order[aliased, 1:] * len(touched) + order[aliased, :-1]) * repeats[aliased]
             patterns = np.unique(np.sort(pairs, axis=1), axis=0, return_inverse=True)[1]
             labels[aliased] = 1 + patterns.ravel()
+            if labels.max() > _MOST_BODIES and varied <= _MOST_BODIES:
+                compared.add(self.size)
+                raise Split(np.zeros(len(labels)))
             raise Split(labels if np.ptp(labels) else np.arange(len(labels)))
+
+
+def _among(layer: dict[Any, Write], position: Expr) -> Write:
+    """For each member, the write at its own `position`, out of some that all the members share."""
+    places = np.array(list(layer))
+    order = np.argsort(places)
+    nearest = order[np.searchsorted(places[order], position.payload).clip(max=len(places) - 1)]
+    value = one_of([write.value for write in layer.values()], constant(nearest))
+    return Write(position, value, constant(places[nearest] == position.payload))
 
 
 @contextlib.contextmanager

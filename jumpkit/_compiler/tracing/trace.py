@@ -20,7 +20,7 @@ from jumpkit._compiler.expr.graph import (
     rewrite,
     where,
 )
-from jumpkit._compiler.expr.lanes import groups_of, without_zero_terms
+from jumpkit._compiler.expr.lanes import groups_of, without_idle_stores, without_zero_terms
 from jumpkit._compiler.expr.ramps import recognise_ramp
 from jumpkit._compiler.frontend.assumptions import Assumptions
 from jumpkit._compiler.frontend.source import Source
@@ -79,10 +79,12 @@ class Trace(NamedTuple):
 def trace(source: Source, assumptions: Assumptions, scrap: int) -> list[Trace]:
     """As few traces as serve all the members. `scrap` is a slot that may be written in vain."""
     count, traces = source.members or 1, list[Trace]()
-    pending, budget = [np.arange(count)], _MOST_OPERATIONS + _OPERATIONS_PER_MEMBER * count
+    pending = [np.arange(count)]
+    budget: float = _MOST_OPERATIONS + _OPERATIONS_PER_MEMBER * count
+    compared: set[int] = set()
     while pending:
         members = pending.pop()
-        tracer = _Tracer(source, assumptions, scrap, members, budget)
+        tracer = _Tracer(source, assumptions, scrap, members, budget, compared)
         try:
             traces += tracer.traces()
         except Split as split:
@@ -122,8 +124,15 @@ class _Tracer:
     """The passes through a function for one group of members."""
 
     def __init__(
-        self, source: Source, assumptions: Assumptions, scrap: int, members: Any, budget: int
+        self,
+        source: Source,
+        assumptions: Assumptions,
+        scrap: int,
+        members: Any,
+        budget: float,
+        compared: set[int],
     ) -> None:
+        self._compared = compared
         self._source, self._assumptions, self._scrap = source, assumptions, scrap
         self._members, self.budget, self._passes = members, budget, 0
         self._lanes = len(members) if len(members) > 1 else 0
@@ -144,10 +153,25 @@ class _Tracer:
         traces = []
         for lanes, own in without_zero_terms(roots, len(self._members), known, rely):
             members = self._members if lanes is None else self._members[lanes]
-            if len(members) == 1:
-                own, members = for_members(own, 0) if lanes is not None else own, int(members[0])
-            traces.append(whole.rebuilt(own)._replace(members=members))
+            group = whole.rebuilt(own)
+            for part, stores in without_idle_stores(
+                group.stores, len(members), self._scrap, known, rely
+            ):
+                if part is None:
+                    traces.append(self._serving(group, members))
+                else:
+                    rest = group._replace(stores=[])
+                    rest = rest.rebuilt(for_members(rest.roots(), part))
+                    traces.append(self._serving(rest._replace(stores=stores), members[part]))
         return traces
+
+    def _serving(self, traced: Trace, members: Any) -> Trace:
+        """A trace that knows its members. One member has no lanes."""
+        if len(members) > 1:
+            return traced._replace(members=members)
+        if self._lanes:
+            traced = traced.rebuilt(for_members(traced.roots(), 0))
+        return traced._replace(members=int(members[0]))
 
     def _may_be_nonzero(self, zeros: list[Any], x: Expr) -> Any:
         """Of an expression in one element of an array of parameters, such as a matrix's."""
@@ -167,7 +191,7 @@ class _Tracer:
         self._passes += 1
         if self._passes > _MOST_PASSES:
             raise Untraceable("it has too many branches that cannot be merged")
-        context = Tracing(self._assumptions, self._lanes, decided, self.budget, call)
+        context = Tracing(self._assumptions, self._lanes, decided, self._compared, call)
         with self._under(context):
             outcome = self._pass(context)
         for condition in reversed(context.met):
@@ -179,7 +203,7 @@ class _Tracer:
     @contextlib.contextmanager
     def _under(self, context: Tracing) -> Iterator[None]:
         """Whatever came of an interruption, it is the interruption that leaves the block."""
-        Expr.tracer = context
+        Expr.tracer, Expr.decide, Expr.budget = context, context.decide, self.budget
         try:
             yield
         except (Untraceable, Split, Exception) as error:
@@ -187,7 +211,7 @@ class _Tracer:
                 raise
             vars(context.interruption).setdefault("place", vars(error).get("place"))
         finally:
-            Expr.tracer, self.budget = None, context.budget
+            Expr.tracer, Expr.decide, Expr.budget, self.budget = None, None, np.inf, Expr.budget
         if context.interruption is not None:
             raise context.interruption
 

@@ -186,7 +186,7 @@ def stats_method(owner: Any, method: str) -> Callable[..., Any] | None:
         return None
     if law.cdf is None and not method.endswith("pdf"):
         return None
-    shapes = family.shapes.replace(",", " ").split() if family.shapes else []
+    shapes = (getattr(family, "shapes", None) or "").replace(",", " ").split()
 
     def evaluate(x: Any, *arguments: Any, **keywords: Any) -> Any:
         if family is not owner:

@@ -76,7 +76,7 @@ class Listing(NamedTuple):
 
     Attributes:
         joins: The steps that a jump leads to.
-        loop_ends: For each step that a loop goes back to, the last step that does so.
+        loop_ends: For each step that a loop goes back to, the loop's last step.
         doomed: The steps from which the code goes straight on to raise an exception.
     """
 
@@ -131,6 +131,9 @@ def _analysed(steps: list[Step]) -> Listing:
         if name == "throw" or (name not in ("next", "leave") and following <= doomed):
             doomed.add(k)
     loop_ends = {target: k for k, target in jumps.items() if target <= k}
+    for start in loop_ends:  # From Python 3.12, a `return` in a loop may follow its last jump back.
+        if steps[start].name == "next":
+            loop_ends[start] = max(loop_ends[start], jumps[start] - 1)
     return Listing(steps, set(jumps.values()), loop_ends, doomed)
 
 

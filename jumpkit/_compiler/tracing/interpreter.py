@@ -162,6 +162,7 @@ class _Frame:
 
     def next(self, thread: _Thread, target: int) -> bool:
         loop = thread.stack.pop()
+        loop = loop if isinstance(loop, Cursor) else cursor(loop)  # Python 3.14 inlines `any`.
         if (entry := loop.fetch(loop.place)) is None:
             return self.jump(thread, target)
         thread.stack.append(Cursor(loop.fetch, loop.place + 1))

@@ -325,3 +325,7 @@ def test_flows(way, examples):
         check_flow(way, statements, number, vector)
 
     holds()
+
+
+def test_a_name_that_ends_an_augmented_index_is_found():
+    check_affect("Python", "u.x[np.searchsorted(KNOTS, t)] += 1")

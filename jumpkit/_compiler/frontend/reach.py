@@ -68,11 +68,7 @@ def _in_code(function: FunctionType, code: CodeType, name: str, depth: int) -> _
     steps = [x for x in steps_of(code) if x.name != "push" or x.arguments[0] is not NULL]
     for k, step in enumerate(steps):
         if step.name == loading and step.arguments[0] == name:
-            key, action = (
-                [x for x in steps[k + 1 : k + 4] if x.name != "copy"][:2]
-                if k + 3 < len(steps)
-                else (step, step)
-            )
+            key, action, *_ = [x for x in steps[k + 1 : k + 4] if x.name != "copy"] + [step] * 2
             if key.name == "push" and isinstance(key.arguments[0], str) and _takes_by_name(action):
                 uses.add(key.arguments[0])
             else:

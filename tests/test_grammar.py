@@ -6,12 +6,12 @@ import os
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, event, given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import jumpkit as jk
 from jumpkit.plugin import LOW, RANGES, UNTIL, Body, compile_problem, emit_one
-from tiers import Parameters, State, after, only, rates, run, values_at, ways
+from tiers import Parameters, State, after, only, rates, run, values_at
 
 N = 6
 DATA = {
@@ -194,7 +194,7 @@ def built(way, *jumps, **more):
     with only(way), pytest.MonkeyPatch.context() as patch:
         patch.setattr("jumpkit._compiler.program.callbacks._warn_if_idle", lambda _: None)
         try:
-            event(ways(problem)[0].partition(" (")[0])
+            compile_problem(problem)
         except jk.ModelError as error:
             if not isinstance(
                 error.__cause__, LookupError | AssertionError | ValueError | ArithmeticError

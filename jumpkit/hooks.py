@@ -3,33 +3,20 @@
 A plugin is a module named in the entry-point group `jumpkit`, whose functions carry `@hookimpl`.
 """
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from jumpkit._driver.hooks import (
+    hookimpl,
+    hookspec,
+    jumpkit_aggregators,
+    jumpkit_integrator,
+    jumpkit_models,
+    jumpkit_readers,
+)
 
-import pluggy
-
-hookspec = pluggy.HookspecMarker("jumpkit")
-hookimpl = pluggy.HookimplMarker("jumpkit")
-
-
-@hookspec
-def jumpkit_aggregators() -> Iterable[type]:  # type: ignore[empty-body]
-    """The plugin's `Aggregator` classes."""
-
-
-@hookspec(firstresult=True)
-def jumpkit_integrator(solver: Any, noisy: bool) -> Any:
-    """An `Integrator` for the user's `solver=`, or None if it is not this plugin's.
-
-    For a problem that is `noisy`, `solver` may be "auto".
-    """
-
-
-@hookspec
-def jumpkit_readers() -> Mapping[str, Callable[..., Any]]:  # type: ignore[empty-body]
-    """By file suffix, such as ".net": `read(path, tspan)`, which returns a `JumpProblem`."""
-
-
-@hookspec
-def jumpkit_models() -> Mapping[str, Callable[..., Any]]:  # type: ignore[empty-body]
-    """By name: functions that build a ready-made `JumpProblem` when called with no arguments."""
+__all__ = [
+    "hookimpl",
+    "hookspec",
+    "jumpkit_aggregators",
+    "jumpkit_integrator",
+    "jumpkit_models",
+    "jumpkit_readers",
+]

@@ -25,6 +25,7 @@ from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._driver.registry import integrator_for, register
 from jumpkit._engine.affects import add_increments
 from jumpkit._engine.aggregator import Aggregator
+from jumpkit._engine.groups import Groups, RunningSum
 from jumpkit._engine.queue import Heap, TimeQueue
 from jumpkit._engine.recording import log_event, log_row, log_values
 from jumpkit._engine.request import Batch, Request
@@ -90,6 +91,7 @@ __all__ = [
     "Floats",
     "Flow",
     "Frame",
+    "Groups",
     "Heap",
     "Indices",
     "IntList",
@@ -102,6 +104,7 @@ __all__ = [
     "Routines",
     "Rows",
     "Run",
+    "RunningSum",
     "Scheduler",
     "Source",
     "Struct",

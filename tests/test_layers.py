@@ -8,17 +8,6 @@ LAYERS = [
     *("_base", "_native", "_model", "_compiler", "_ode", "_engine", "_results", "_io", "_driver"),
     *("_hawkes", "diagnostics", "testing", "_gradients", "_fitting"),
 ]
-# These break the rule. Take one out once it is mended, and add none.
-STANDING = {
-    ("jumpkit/_driver/registry.py", "hooks"),
-    ("jumpkit/_hawkes/history.py", "kernels"),
-    ("jumpkit/_hawkes/input.py", "kernels"),
-    ("jumpkit/_hawkes/jumps.py", "kernels"),
-    ("jumpkit/_hawkes/process.py", "kernels"),
-    ("jumpkit/diagnostics/_hawkes.py", "kernels"),
-    ("jumpkit/diagnostics/_influence.py", "kernels"),
-    ("plugins/jumpkit_spatial/_aggregators.py", "jumpkit_ssa"),
-}
 
 
 def imports(node, nested):
@@ -47,4 +36,4 @@ def test_imports_point_one_way():
             upward = top == package == "jumpkit" and height(target) > height(part)
             if upward or (package.startswith("jumpkit_") and package != part):
                 wrong.add((path.as_posix(), target if upward else package))
-    assert wrong == STANDING
+    assert not wrong

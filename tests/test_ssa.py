@@ -8,8 +8,8 @@ from scipy import special, stats
 
 import jumpkit as jk
 import jumpkit_models as models
+from jumpkit.plugin import Groups
 from jumpkit.testing import assert_law, assert_mean, assert_same_law
-from jumpkit_ssa._groups import Groups
 from jumpkit_ssa._lookahead import _OUTGROWS_CACHE
 
 NAMES = ["sorting_direct", "direct_cr", "rdirect", "rssa", "rssa_cr", "ccnrm"]

@@ -19,8 +19,8 @@ from jumpkit._driver.choice import cheapest, choose, is_auto
 from jumpkit._driver.registry import integrator_for
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.request import Batch, Request
-from jumpkit._engine.simulation import run_paths
 from jumpkit._engine.tables import NO_BOUND
+from jumpkit._engine.workspace import run_paths
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.struct import Floats
 from jumpkit._results.states import Column

@@ -10,8 +10,8 @@ from typing import Any
 
 import pluggy
 
-from jumpkit import hooks
 from jumpkit._base.errors import JumpkitWarning, ModelError
+from jumpkit._driver import hooks
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._model.problem import JumpProblem, checked_span
 from jumpkit._ode.integrators import NATIVE, Integrator

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jumpkit._hawkes.kernels import Custom, Exponential, Kernel, PowerLaw, Step
 from jumpkit._model.jumps import JumpFamily
 from jumpkit._native.struct import Floats
-from jumpkit.kernels import Custom, Exponential, Kernel, PowerLaw, Step
 
 if TYPE_CHECKING:
     from jumpkit._hawkes.process import Hawkes

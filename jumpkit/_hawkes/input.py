@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
+from jumpkit._hawkes.kernels import Custom, Exponential, Kernel, Step, SumOfExponentials
 from jumpkit._model.snapshot import Snapshot
 from jumpkit._native.struct import Floats, Ints
-from jumpkit.kernels import Custom, Exponential, Kernel, Step, SumOfExponentials
 
 LINKS: dict[str | None, Callable[[Any], Any]] = {
     None: lambda x: x,

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from jumpkit._hawkes.history import summing_jumps
+from jumpkit._hawkes.kernels import Exponential
 from jumpkit._model.jumps import JumpFamily
 from jumpkit._model.problem import JumpProblem
-from jumpkit.kernels import Exponential
 
 if TYPE_CHECKING:
     from jumpkit._hawkes.process import Hawkes

@@ -24,9 +24,9 @@ from jumpkit._hawkes.input import (
     is_regenerated,
     per_node,
 )
+from jumpkit._hawkes.kernels import Custom, Step
 from jumpkit._model.problem import JumpProblem, checked_span
 from jumpkit._native.struct import Floats
-from jumpkit.kernels import Custom, Step
 
 _MARK_DRAWS = 20_000
 

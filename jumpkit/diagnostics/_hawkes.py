@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from jumpkit._base.errors import ModelError
+from jumpkit._hawkes.kernels import Kernel, Step
 from jumpkit._hawkes.process import Hawkes
 from jumpkit._native.struct import Floats, Ints
 from jumpkit.diagnostics._influence import batches, influence, keys_of, running_sum, spans
 from jumpkit.diagnostics._observation import Observation, bad_rate
 from jumpkit.diagnostics._quadrature import PIECES, integrate
-from jumpkit.kernels import Kernel, Step
 
 _KICKS_AT_ONCE = 1 << 18  # Pairs of an event and a node that it reaches.
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainccinv
 
+from jumpkit._hawkes.kernels import Exponential, Kernel, PowerLaw, Step
 from jumpkit._native.cache import compiled
 from jumpkit._native.struct import Flags, Floats, Ints, Struct, kernel
-from jumpkit.kernels import Exponential, Kernel, PowerLaw, Step
 
 _PAIRS_AT_ONCE = 1 << 20
 _NEGLECTED = 1e-14  # The share of a power law that its mixture may lack, at either end.

@@ -10,6 +10,7 @@ from jumpkit import JumpProblem
 from jumpkit.plugin import (
     REJECTED,
     Aggregator,
+    Groups,
     Program,
     Run,
     Scheduler,
@@ -20,7 +21,6 @@ from jumpkit.plugin import (
 )
 from jumpkit_spatial._problem import SpatialProblem
 from jumpkit_spatial._sites import Sites
-from jumpkit_ssa import Groups
 
 
 @dataclass(frozen=True)

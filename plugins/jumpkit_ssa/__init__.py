@@ -1,11 +1,10 @@
 """Exact aggregators for rates that stay constant between events."""
 
-from jumpkit.plugin import Aggregator, hookimpl
+from jumpkit.plugin import Aggregator, Groups, hookimpl
 from jumpkit_ssa._calendar import CCNRM
 from jumpkit_ssa._composition import DirectCR
 from jumpkit_ssa._direct import Direct
 from jumpkit_ssa._first_reaction import FRM
-from jumpkit_ssa._groups import Groups
 from jumpkit_ssa._next_reaction import NRM
 from jumpkit_ssa._rejection import RSSA, RSSACR
 from jumpkit_ssa._sorting import SortingDirect

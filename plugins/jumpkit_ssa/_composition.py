@@ -7,6 +7,7 @@ from jumpkit import JumpProblem
 from jumpkit.plugin import (
     REJECTED,
     Aggregator,
+    Groups,
     Program,
     Run,
     Scheduler,
@@ -14,7 +15,6 @@ from jumpkit.plugin import (
     kernel,
     prefetch,
 )
-from jumpkit_ssa._groups import Groups
 from jumpkit_ssa._lookahead import FAR, MIDDLE, NEAR, Lookahead
 from jumpkit_ssa._shape import shape_of
 

@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass
 
 from jumpkit import JumpProblem
-from jumpkit.plugin import Aggregator, Program, Scheduler
+from jumpkit.plugin import Aggregator, Groups, Program, Scheduler
 from jumpkit_ssa._brackets import Bracketing
-from jumpkit_ssa._groups import Groups
 from jumpkit_ssa._shape import Shape, shape_of
 from jumpkit_ssa._sums import SumTree
 

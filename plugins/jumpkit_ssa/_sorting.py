@@ -13,13 +13,13 @@ from jumpkit.plugin import (
     Indices,
     Program,
     Run,
+    RunningSum,
     Scheduler,
     inline_kernel,
     kernel,
     rare_kernel,
 )
 from jumpkit_ssa._shape import shape_of
-from jumpkit_ssa._sums import RunningSum
 
 
 @dataclass(frozen=True)

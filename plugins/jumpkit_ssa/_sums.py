@@ -17,32 +17,6 @@ from jumpkit.plugin import (
     prefetch,
 )
 
-_WEAR = 2.0**-16
-
-
-class RunningSum(Struct):
-    """A sum that is changed in place, and knows when it must be made afresh.
-
-    Each change may lose 2**-53 of the sum as it then stands, and `wear` adds those sums up. While
-    it is `sound`, the relative error is under 1e-10, even after a rate of 1e300 has come and gone.
-    """
-
-    value: float = 0.0
-    wear: float = 0.0
-
-    @inline_kernel
-    def reset(self, value: float) -> None:
-        self.value, self.wear = value, value * _WEAR
-
-    @inline_kernel
-    def add(self, change: float) -> None:
-        self.value += change
-        self.wear += abs(self.value) * _WEAR
-
-    @inline_kernel
-    def sound(self) -> bool:
-        return self.wear <= self.value
-
 
 class SumTree(Struct):
     """Weights at the leaves of a tree with a cache line per node, searched without a branch.

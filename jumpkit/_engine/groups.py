@@ -5,17 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from jumpkit.plugin import (
-    Floats,
-    Indices,
-    Ints,
-    Struct,
-    inline_kernel,
-    kernel,
-    prefetch,
-    rare_kernel,
-)
-from jumpkit_ssa._sums import RunningSum
+from jumpkit._native.primitives import prefetch
+from jumpkit._native.struct import Floats, Indices, Ints, Struct, inline_kernel, kernel, rare_kernel
 
 _MANTISSA = 52
 _GROUPS = 2048
@@ -23,6 +14,31 @@ _CEILINGS = (np.arange(_GROUPS) << _MANTISSA).view(float)
 _LEAST_ROOM = 4
 _SLACK_BITS = 6
 _HOLE = -1
+_WEAR = 2.0**-16
+
+
+class RunningSum(Struct):
+    """A sum that is changed in place, and knows when it must be made afresh.
+
+    Each change may lose 2**-53 of the sum as it then stands, and `wear` adds those sums up. While
+    it is `sound`, the relative error is under 1e-10, even after a rate of 1e300 has come and gone.
+    """
+
+    value: float = 0.0
+    wear: float = 0.0
+
+    @inline_kernel
+    def reset(self, value: float) -> None:
+        self.value, self.wear = value, value * _WEAR
+
+    @inline_kernel
+    def add(self, change: float) -> None:
+        self.value += change
+        self.wear += abs(self.value) * _WEAR
+
+    @inline_kernel
+    def sound(self) -> bool:
+        return self.wear <= self.value
 
 
 @inline_kernel

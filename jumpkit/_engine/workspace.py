@@ -48,11 +48,11 @@ def _step_through(
     problem: JumpProblem, aggregator: Aggregator, request: Request, paths: range
 ) -> Batch:
     program = compile_problem(problem)
-    idle: list[_Workspace] = program.once((aggregator, request.integrator), list)
+    idle: list[Workspace] = program.once((aggregator, request.integrator), list)
     try:
         workspace = idle.pop()
     except IndexError:
-        workspace = _Workspace(program, aggregator, request.integrator)
+        workspace = Workspace(program, aggregator, request.integrator)
     batch = workspace.simulate(problem, request, paths)
     idle.append(workspace)
     return batch
@@ -72,7 +72,7 @@ def _restarts(program: Program, system: System) -> Any:
     return type(effects)(**fields)
 
 
-class _Workspace:
+class Workspace:
     """A run and a scheduler, ready for one thread to use again and again."""
 
     def __init__(self, program: Program, aggregator: Aggregator, integrator: Any) -> None:

@@ -1,7 +1,7 @@
 """Exact simulation of jump and point processes whose rates may vary in time and follow ODEs."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jumpkit._base.errors import (
     BoundError,
@@ -38,6 +38,14 @@ from jumpkit._results.events import Events
 from jumpkit._results.reduction import Summary
 from jumpkit._results.solution import Solution
 
+if TYPE_CHECKING:
+    from jumpkit._driver.comparing.compare import compare
+    from jumpkit._driver.stepping import Simulation, init
+    from jumpkit._hawkes.process import Hawkes
+    from jumpkit._io.event_files import read_events
+    from jumpkit._io.netcdf import load_result
+    from jumpkit._model.regular import RegularJump
+
 _forward_old_names()
 
 __all__ = [
@@ -49,6 +57,7 @@ __all__ = [
     "Ensemble",
     "Events",
     "ExplosionError",
+    "Hawkes",
     "IntegrationError",
     "Jump",
     "JumpFamily",
@@ -59,6 +68,8 @@ __all__ = [
     "MemoryLimitError",
     "ModelError",
     "RateError",
+    "RegularJump",
+    "Simulation",
     "SimulationError",
     "SlowFunctionWarning",
     "Solution",
@@ -67,13 +78,19 @@ __all__ = [
     "VariableRateJump",
     "When",
     "aggregators",
+    "compare",
     "ensemble",
+    "init",
     "load",
+    "load_result",
+    "read_events",
     "settings",
     "solve",
 ]
 
 _ON_FIRST_USE = {
+    "Simulation": "jumpkit._driver.stepping",
+    "init": "jumpkit._driver.stepping",
     "Hawkes": "jumpkit._hawkes.process",
     "RegularJump": "jumpkit._model.regular",
     "compare": "jumpkit._driver.comparing.compare",
@@ -92,4 +109,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_ON_FIRST_USE, *_SUBMODULES]
+    return [*__all__, *_SUBMODULES]

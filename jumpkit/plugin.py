@@ -22,18 +22,22 @@ from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.program.bounds import LOW, RANGES, UNTIL, Enclosures
 from jumpkit._compiler.program.effects import COUNT, Effects
 from jumpkit._compiler.program.program import Program, System, compile_problem
+from jumpkit._driver.logs import Recorder
 from jumpkit._driver.registry import integrator_for, register
 from jumpkit._engine.affects import add_increments
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.groups import Groups, RunningSum
+from jumpkit._engine.playback import Log
 from jumpkit._engine.queue import Heap, TimeQueue
 from jumpkit._engine.recording import log_event, log_row, log_values
 from jumpkit._engine.request import Batch, Request
 from jumpkit._engine.run import REJECTED, RENEWED, RESOLUTION, Run
+from jumpkit._engine.sampling import Sampler, count_event, count_events, give_mark, once
 from jumpkit._engine.stepper import Scheduler
 from jumpkit._engine.tables import FINISHED, PLUGIN_FAILURE, note_finished
 from jumpkit._engine.thinning import STEADY, Bounds
 from jumpkit._hawkes.history import baseline_envelope, kernel_envelope
+from jumpkit._model.graphs import read_graph
 from jumpkit._native.cache import compiled, ledger
 from jumpkit._native.containers import FloatList, IntList, Rows
 from jumpkit._native.frame import ROUTINE, Frame
@@ -63,53 +67,68 @@ from jumpkit._ode.flow import MAX_DEGREE, Flow
 from jumpkit._ode.integrators import Integrator
 from jumpkit.hooks import hookimpl
 
-__all__ = [
-    "BLOCK",
-    "COUNT",
-    "FINISHED",
-    "LOW",
-    "MAX_DEGREE",
-    "OPERATIONS",
-    "PLUGIN_FAILURE",
-    "RANGES",
-    "REJECTED",
-    "RENEWED",
-    "RESOLUTION",
-    "ROUTINE",
-    "STEADY",
-    "TIME",
-    "UNTIL",
+_FOR_AUTHORS = [
     "Aggregator",
-    "Batch",
-    "Body",
     "Bounds",
-    "Effects",
-    "Enclosures",
-    "Expr",
     "Flags",
     "FloatList",
     "Floats",
     "Flow",
-    "Frame",
-    "Groups",
-    "Heap",
     "Indices",
     "IntList",
     "Integrator",
     "Ints",
+    "Log",
+    "PLUGIN_FAILURE",
     "Program",
+    "REJECTED",
+    "RENEWED",
+    "Recorder",
+    "Run",
+    "Sampler",
+    "Scheduler",
+    "Struct",
+    "TimeQueue",
+    "compile_problem",
+    "hookimpl",
+    "inline_kernel",
+    "kernel",
+    "once",
+    "rare_kernel",
+    "read_graph",
+    "register",
+]
+"""What `docs/plugins.md` describes."""
+
+_INNER_PARTS = [
+    "BLOCK",
+    "Batch",
+    "Body",
+    "COUNT",
+    "Effects",
+    "Enclosures",
+    "Expr",
+    "FINISHED",
+    "Frame",
+    "Groups",
+    "Heap",
+    "LOW",
+    "MAX_DEGREE",
+    "OPERATIONS",
+    "RANGES",
+    "RESOLUTION",
+    "ROUTINE",
     "Random",
     "Request",
     "Role",
     "Routines",
     "Rows",
-    "Run",
     "RunningSum",
-    "Scheduler",
+    "STEADY",
     "Source",
-    "Struct",
     "System",
-    "TimeQueue",
+    "TIME",
+    "UNTIL",
     "add_increments",
     "aligned",
     "apply",
@@ -120,9 +139,10 @@ __all__ = [
     "block_min",
     "call",
     "calling_python",
-    "compile_problem",
     "compiled",
     "constant",
+    "count_event",
+    "count_events",
     "emit",
     "emit_one",
     "emit_packed",
@@ -131,11 +151,9 @@ __all__ = [
     "exponential_of",
     "fail_with",
     "from_bits",
-    "hookimpl",
-    "inline_kernel",
+    "give_mark",
     "integrator_for",
     "jacobian",
-    "kernel",
     "kernel_envelope",
     "ledger",
     "load",
@@ -146,8 +164,6 @@ __all__ = [
     "note_finished",
     "prefetch",
     "rank",
-    "rare_kernel",
-    "register",
     "rewrite",
     "to_bits",
     "uniform_of",
@@ -155,3 +171,6 @@ __all__ = [
     "walk",
     "where",
 ]
+"""The engine's inner parts, with which the built-in plugins gain their speed."""
+
+__all__ = [*_FOR_AUTHORS, *_INNER_PARTS]

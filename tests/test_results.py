@@ -134,7 +134,7 @@ def test_solving_and_writing_csv_load_no_heavy_library():
         import io, sys
         import jumpkit as jk
         sol = jk.solve(jk.JumpProblem(jk.Jump(1.0, {"x": 1}), {"x": 0}, (0, 1)), "direct")
-        sol.to_csv(io.StringIO()), sol._repr_html_(), jk.load_result, jk.read_events
+        sol.to_csv(io.StringIO()), sol._repr_html_(), jk.load_result
         sys.exit(sorted({"pandas", "xarray", "matplotlib", "h5py", "neo"} & set(sys.modules)) or 0)
     """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -245,7 +245,7 @@ def test_bad_problems(change, message):
         (lambda: Graph([[0, 1, 0], [1, 0, 1], [0, 1, 0]]), "NumPy array"),
         (lambda: Graph(-WEIGHTS), "not negative"),
         (lambda: Graph(WEIGHTS[:2]), "square"),
-        (lambda: Graph(5), "list of neighbours"),
+        (lambda: Graph(5), "adjacency lists"),
     ],
 )
 def test_bad_spaces(build, message):

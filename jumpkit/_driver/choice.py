@@ -9,9 +9,16 @@ from jumpkit._engine.aggregator import Aggregator
 from jumpkit._model.problem import JumpProblem
 
 
-def accepting(problem: JumpProblem) -> list[str]:
-    """The names of the aggregators that can run `problem`."""
-    return [name for name, kind in aggregators().items() if kind().objection(problem) is None]
+def accepting(problem: JumpProblem, stepped: bool = False) -> list[str]:
+    """The names of the aggregators that can run `problem`, or step through it."""
+    kinds = aggregators().items()
+    return [name for name, kind in kinds if _objection(kind(), problem, stepped) is None]
+
+
+def _objection(aggregator: Aggregator, problem: JumpProblem, stepped: bool) -> str | None:
+    if stepped and not aggregator.steps:
+        return "it cannot be stepped, since it keeps the memory of the process to itself"
+    return aggregator.objection(problem)
 
 
 def _best(problem: JumpProblem, kinds: list[type[Aggregator]], many: bool) -> Aggregator | None:
@@ -21,11 +28,14 @@ def _best(problem: JumpProblem, kinds: list[type[Aggregator]], many: bool) -> Ag
     return next((each for each in willing if each.objection(problem) is None), None)
 
 
-def cheapest(problem: JumpProblem, *, many: bool = False, bounds: bool = True) -> Aggregator | None:
+def cheapest(
+    problem: JumpProblem, *, many: bool = False, bounds: bool = True, stepped: bool = False
+) -> Aggregator | None:
     """The exact aggregator that expects to be fastest; without `bounds`, one that needs none."""
-    key = (cheapest, many, bounds)
+    key = (cheapest, many, bounds, stepped)
     if key not in problem._cached:
         kinds = [k for k in aggregators().values() if k.exact and (bounds or not k.needs_bounds)]
+        kinds = [k for k in kinds if k.steps or not stepped]
         special = [k for k in kinds if k.specialises and isinstance(problem, k.specialises)]
         general = [k for k in kinds if k.specialises is None]
         problem._cached[key] = _best(problem, special, many) or _best(problem, general, many)
@@ -37,15 +47,17 @@ def is_auto(choice: Any) -> bool:
     return isinstance(choice, str) and choice.lower() == "auto"
 
 
-def choose(problem: JumpProblem, choice: Any, many: bool = False) -> Aggregator:
+def choose(
+    problem: JumpProblem, choice: Any, many: bool = False, stepped: bool = False
+) -> Aggregator:
     """The aggregator that the user's `aggregator=` stands for, if it accepts `problem`."""
     if not isinstance(problem, JumpProblem):
         raise ModelError(f"expected a JumpProblem; got {problem!r}.")
     if is_auto(choice):
-        if (best := cheapest(problem, many=many)) is not None:
+        if (best := cheapest(problem, many=many, stepped=stepped)) is not None:
             return best
         exact = [kind() for kind in aggregators().values() if kind.exact]
-        reasons = {each.objection(problem): each.name for each in exact}
+        reasons = {_objection(each, problem, stepped): each.name for each in exact}
         listed = "; ".join(f"{name}: {reason}" for reason, name in reasons.items() if reason)
         raise ModelError(
             f"no aggregator offers to run this problem. {listed or 'None is installed'}."
@@ -57,8 +69,8 @@ def choose(problem: JumpProblem, choice: Any, many: bool = False) -> Aggregator:
     aggregator = choice() if isinstance(choice, type) else choice
     if not isinstance(aggregator, Aggregator):
         raise ModelError(f"`aggregator` must be a name or an Aggregator; got {choice!r}.")
-    if (objection := aggregator.objection(problem)) is not None:
-        others = ", ".join(accepting(problem)) or "none that is installed"
+    if (objection := _objection(aggregator, problem, stepped)) is not None:
+        others = ", ".join(accepting(problem, stepped)) or "none that is installed"
         raise ModelError(
             f"{aggregator.name!r} cannot run this problem: {objection}. These can: {others}."
         )

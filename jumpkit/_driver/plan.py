@@ -26,6 +26,7 @@ from jumpkit._native.struct import Floats
 from jumpkit._results.states import Column
 
 RTOL, ATOL = 1e-7, 1e-9
+DEFAULT_POINTS = 101  # Of the grid of an ensemble.
 _NO_TIMES = np.empty(0)
 
 
@@ -43,6 +44,7 @@ class Plan:
         aggregator: Any = "auto",
         *,
         many: bool = False,
+        stepped: bool = False,
         seed: Any = None,
         saveat: Any = None,
         save: Any = None,
@@ -56,7 +58,7 @@ class Plan:
         dt: float | None = None,
     ) -> None:
         self.original, self._automatic, self._solver = problem, is_auto(aggregator), solver
-        self.aggregator = choose(problem, aggregator, many)
+        self.aggregator = choose(problem, aggregator, many, stepped)
         self.problem = self.aggregator.recast(problem)
         program = compile_problem(self.problem)
         names = None if save is None else (save,) if isinstance(save, str) else tuple(save)
@@ -83,22 +85,25 @@ class Plan:
     def check_memory(self, paths: int) -> None:
         """Refuse a grid that would not fit."""
         times = self.request.times
-        _check_size(paths * (0 if times is None else len(times)) * len(self.request.slots))
+        check_size(paths * (0 if times is None else len(times)) * len(self.request.slots))
 
     def run(self, paths: range, problem: JumpProblem | None = None) -> Batch:
         """Simulate `paths`: of the planned problem, or of one that `replace` has made from it."""
-        chosen = self.problem if problem is None else self.aggregator.recast(problem)
-        if problem is None or compile_problem(chosen) is compile_problem(self.problem):
-            return run_paths(chosen, self.aggregator, self.request, paths)
+        if problem is None:
+            return run_paths(self.original, self.problem, self.aggregator, self.request, paths)
+        request, recast = self.request, self._recast(problem)
+        if compile_problem(recast) is not compile_problem(self.problem):
+            _, slots = _columns(compile_problem(recast), tuple(self.columns))
+            request = dataclasses.replace(request, slots=slots)
+        return run_paths(problem, recast, self.aggregator, request, paths)
+
+    def _recast(self, problem: JumpProblem) -> JumpProblem:
         if (objection := self.aggregator.objection(problem)) is not None:
             raise ModelError(
                 f"{self.aggregator.name!r} cannot run one of the swept problems: {objection}. "
-                "Name an aggregator that suits them all."
+                "Name an aggregator that suits them all, such as 'coevolve'."
             )
-        _, slots = _columns(compile_problem(chosen), tuple(self.columns))
-        return run_paths(
-            chosen, self.aggregator, dataclasses.replace(self.request, slots=slots), paths
-        )
+        return self.aggregator.recast(problem)
 
     def fallback(self, status: float) -> "Plan | None":
         """The plan for a path that failed with `status`: `auto` inverts where it finds no bound."""
@@ -204,7 +209,8 @@ def _times(name: str, given: Any) -> Floats:
     return times if (times[1:] > times[:-1]).all() else np.unique(times)
 
 
-def _check_size(numbers: float) -> None:
+def check_size(numbers: float) -> None:
+    """Refuse an output of so many numbers, if it would not fit."""
     if 8 * numbers > settings.memory_limit:
         raise MemoryLimitError(
             f"the output would take {8 * numbers:,.0f} bytes, past the memory limit of "
@@ -219,7 +225,7 @@ def grid(saveat: Any, tspan: tuple[float, float]) -> Floats:
     slack = 4 * math.ulp(max(abs(start), abs(end)))
     if isinstance(saveat, Real):
         step = _positive("saveat", saveat)
-        _check_size((end - start) / step)
+        check_size((end - start) / step)
         times = start + min(step, end - start) * np.arange(max(math.ceil((end - start) / step), 1))
         return np.unique(
             np.append(times[times < end - max(slack, 1e-9 * min(step, end - start))], end)

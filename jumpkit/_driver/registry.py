@@ -1,6 +1,7 @@
 """Find the installed plugins, and what they provide."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable
 from importlib.metadata import entry_points
@@ -8,7 +9,7 @@ from typing import Any
 
 import pluggy
 
-from jumpkit._base.errors import JumpkitWarning, ModelError
+from jumpkit._base.errors import JumpkitWarning, ModelError, unknown_name
 from jumpkit._driver import hooks
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._model.problem import JumpProblem
@@ -20,6 +21,20 @@ def _warn(plugin: str, error: Exception) -> None:
     warnings.warn(message, JumpkitWarning, stacklevel=2)
 
 
+def _checked(plugin: Any) -> Any:
+    """Refuse a hook that would never be called, since it is misspelt or not marked."""
+    known = [name for name in vars(hooks) if name.startswith("jumpkit_")]
+    for name in dir(plugin):
+        function = inspect.getattr_static(plugin, name, None)
+        function = getattr(function, "__func__", function)
+        options = getattr(function, "jumpkit_impl", None) if inspect.isfunction(function) else None
+        if options is None and name in known:
+            raise ModelError(f"the hook {name!r} must be marked with `@hookimpl`.")
+        if options and not options["optionalhook"] and (options["specname"] or name) not in known:
+            raise ModelError(unknown_name("hook", options["specname"] or name, known))
+    return plugin
+
+
 @functools.cache
 def manager() -> pluggy.PluginManager:
     """The plugin manager, with every installed plugin that works."""
@@ -27,7 +42,7 @@ def manager() -> pluggy.PluginManager:
     plugins.add_hookspecs(hooks)
     for entry in sorted(entry_points(group="jumpkit"), key=lambda entry: entry.name):
         try:
-            plugins.register(entry.load(), entry.name)
+            plugins.register(_checked(entry.load()), entry.name)
         except Exception as error:
             _warn(entry.name, error)
     return plugins
@@ -56,7 +71,7 @@ def _by_name(classes: Any) -> dict[str, Any]:
 
 def register(plugin: Any) -> None:
     """Add a plugin that is not installed: a module or an object with `@hookimpl` functions."""
-    manager().register(plugin)
+    manager().register(_checked(plugin))
     _gathered.cache_clear()
 
 

@@ -12,6 +12,7 @@ from jumpkit._engine.affects import (
 )
 from jumpkit._engine.locating import next_trigger, stop_at_edge
 from jumpkit._engine.recording import (
+    log_assignments,
     log_row,
     log_step,
     log_time,
@@ -24,6 +25,7 @@ from jumpkit._engine.run import Run
 from jumpkit._engine.tables import (
     EXPLOSION,
     FINISHED,
+    HELD,
     MAX_EVENTS,
     OUT_OF_MEMORY,
     OUTCOME_SIZE,
@@ -47,34 +49,52 @@ _LONGEST_STRIDE = 4096
 
 @kernel
 def begin(run: Run) -> None:
-    """Set up a path."""
-    for slot in range(len(run.initial)):
-        run.values[slot] = run.initial[slot]
+    """Set up a path: at the start, or at the `present` if that is given."""
+    present = run.present
+    initial = present.values if present.given else run.initial
+    for slot in range(len(initial)):
+        run.values[slot] = initial[slot]
     for slot in run.flow.dense.slots:
         if slot >= len(run.effects.kinds):  # An aggregator's own equation.
             run.values[slot] = 0.0
-    for edge in range(len(run.edge_times)):
-        run.edge_times[edge] = run.start
     run.rng.start(run.path)
     run.frame.history.clear()
     run.pending.clear()
-    run.t = run.origin = run.stop = run.audited_t = run.start
+    run.t = run.origin = run.stop = run.audited_t = present.t if present.given else run.start
     run.now = run.carry = run.limit = 0.0
-    run.events = run.rejections = run.ode_steps = run.audited_events = 0
-    run.next_stop = run.next_timed = run.grid.filled = run.frame.raised = run.written = 0
-    run.status, run.audit = STALE, AUDIT_EVERY - run.countdown
+    run.events = run.audited_events = present.events
+    run.rejections, run.ode_steps = present.rejections, present.ode_steps
+    run.next_stop = run.next_timed = run.frame.raised = run.written = 0
+    run.status, run.audit, run.grid.filled = STALE, AUDIT_EVERY - run.countdown, present.filled
     run.fresh = run.flow.fresh = True
-    while (
-        run.next_timed < len(run.triggers.times) and run.triggers.times[run.next_timed] < run.start
-    ):
+    for time in run.triggers.times:
+        if time > run.t or (time == run.t and not present.given):
+            break
         run.next_timed += 1
     if run.journal.complete:
         log_row(run, PLAIN_ROW, math.nan)
+    for k in range(len(present.waits)):
+        run.pending.push(present.waits[k], present.delayed[k])
+    for k in range(len(present.past_jumps)):
+        jump = present.past_jumps[k]
+        run.frame.history.append(jump, present.past_times[k], present.past_marks[k])
     for condition in range(len(run.truths)):
-        run.truths[condition] = holds(run, condition) and not run.triggers.at_start[condition]
-    _arrive(run)
-    if run.max_events == 0 and run.status == STALE:
+        if present.given:
+            run.truths[condition] = present.truths[condition]
+        else:
+            run.truths[condition] = holds(run, condition) and not run.triggers.at_start[condition]
+    take_up(run)
+    if run.events >= run.max_events and run.status == STALE:
         run.status = MAX_EVENTS
+
+
+@kernel
+def take_up(run: Run) -> None:
+    """Go on from values that have been set from outside."""
+    log_assignments(run)
+    for edge in range(len(run.edge_times)):
+        run.edge_times[edge] = run.t
+    _arrive(run)
 
 
 @kernel
@@ -89,7 +109,17 @@ def _arrive(run: Run) -> None:
         run.next_timed += 1
     run.restart()
     if run.t >= run.end and run.status == STALE:
-        run.status = FINISHED
+        if run.pause < math.inf:  # The span may yet be made longer.
+            pause(run)
+        else:
+            run.status = FINISHED
+
+
+@kernel
+def pause(run: Run) -> None:
+    """Have the loop return to Python before its next pass."""
+    run.audit += max(run.countdown, 0)
+    run.paused, run.countdown, run.attention = True, 0, -math.inf
 
 
 @kernel
@@ -159,6 +189,12 @@ def advance(run: Run, candidate: float) -> int:
     change = next_trigger(run, target)
     target = min(target, change)
     t = run.stop if target >= run.limit else run.time_of(target)
+    if t > run.pause:
+        save_before(run, run.pause)
+        run.show(run.pause - run.origin - run.carry)
+        run.status, run.held, run.held_at = HELD, candidate, run.pause
+        pause(run)
+        return INTERRUPTED
     save_before(run, t)
     run.now, run.t = target, t
     run.show(target)
@@ -185,6 +221,7 @@ def _set_attention(run: Run) -> None:
         watching |= moving
     if not watching:
         run.attention = min(next_save(run), run.time_of(min(run.limit, run.pending.first_time())))
+        run.attention = min(run.attention, run.pause)
 
 
 @kernel
@@ -206,6 +243,8 @@ def fire(run: Run, jump: int) -> None:
     else:
         run.flow.restarted = True
     _react(run)
+    if run.stepping:
+        pause(run)
 
 
 @kernel
@@ -241,7 +280,30 @@ def look_around(run: Run) -> bool:
     )
     run.looked, run.countdown = clock, min(run.stride, run.audit)
     run.audit -= run.countdown
-    return clock > run.deadline
+    return run.paused or clock > run.deadline
+
+
+@kernel
+def save_so_far(run: Run, t: float) -> None:
+    """Fill the grid up to the present time `t`, from the values as they stand."""
+    while next_save(run) <= t:
+        save_row(run, t)
+
+
+@kernel
+def first_bad_rate(run: Run, t: float) -> int:
+    """A jump whose rate at the present time `t` would end the path; or -1. Nothing is changed."""
+    before, run.t, culprit = run.t, t, -1
+    for jump in range(run.n_jumps):
+        constant = run.terms[4 * jump]
+        run.value = run.raw_rate(jump)
+        if constant >= 0 and run.values[constant] < 0.0:  # It would show only with reactants.
+            run.value = run.values[constant]
+        if not 0.0 <= run.value < math.inf:
+            culprit = jump
+            break
+    run.t, run.frame.raised = before, 0
+    return culprit
 
 
 @kernel

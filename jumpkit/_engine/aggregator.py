@@ -23,6 +23,7 @@ class Aggregator:
         needs_bounds: Every rate that varies must be traced, or have an `upper`.
         samples_rates: It looks at the rates only now and then, so the run must be stopped
             wherever one switches or turns in time.
+        steps: Whether `init` may use it: all that a path's future depends on is then in the run.
         specialises: The subclass of `JumpProblem` that it is made for. If it offers to run such a
             problem, `auto` does not ask the general aggregators, which would have to compile it.
         paths_together: How many paths of an ensemble `sample` likes to be given at once.
@@ -34,6 +35,7 @@ class Aggregator:
     needs_constant_rates: ClassVar[bool] = False
     needs_bounds: ClassVar[bool] = False
     samples_rates: ClassVar[bool] = False
+    steps: ClassVar[bool] = True
     specialises: ClassVar[type | None] = None
     paths_together: ClassVar[int] = 1
     default_solver: ClassVar[Any] = "auto"
@@ -74,6 +76,10 @@ class Aggregator:
     def system(self, program: Program) -> System:
         """The equations to integrate: the flow, and any of its own. Called once per program."""
         return program.system
+
+    def for_scheduler(self, problem: JumpProblem, recast: JumpProblem) -> JumpProblem:
+        """Which of the two the scheduler's `load` is given."""
+        return recast
 
     def prepare(self, program: Program) -> Scheduler:
         """A new work space. Keep what is slow to build, and can be shared, in `program.once`."""

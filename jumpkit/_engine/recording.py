@@ -3,7 +3,7 @@
 import math
 
 from jumpkit._engine.run import Run
-from jumpkit._engine.tables import LEAP, PLAIN_ROW
+from jumpkit._engine.tables import ASSIGNED, LEAP, PLAIN_ROW
 from jumpkit._native.struct import Indices, kernel
 
 
@@ -96,11 +96,19 @@ def log_values(run: Run, slots: Indices) -> None:
 
 
 @kernel
+def log_assignments(run: Run) -> None:
+    """Write down what the user has changed during a pause."""
+    if run.journal.complete and len(run.assigned):
+        log_row(run, ASSIGNED, math.nan)
+        _log_pairs(run, run.assigned)
+
+
+@kernel
 def log_step(run: Run) -> None:
     """Write down the current ODE step."""
     steps, dense = run.journal.steps, run.flow.dense
     for value in (
-        float(run.journal.times.size),
+        float(run.journal.taken + run.journal.times.size),
         run.origin,
         dense.begin,
         dense.end,

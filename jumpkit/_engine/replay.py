@@ -11,7 +11,7 @@ from jumpkit._compiler.program.effects import Effects
 from jumpkit._compiler.program.program import Program, compile_problem
 from jumpkit._engine.affects import add_increments
 from jumpkit._engine.old_journals import forms_in
-from jumpkit._engine.tables import AS_PAIRS, AS_VALUES, IMPLIED, LEAP
+from jumpkit._engine.tables import AS_PAIRS, AS_VALUES, ASSIGNED, IMPLIED, PLAIN_ROW
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.cache import compiled
 from jumpkit._native.frame import Frame
@@ -32,6 +32,14 @@ class Record(NamedTuple):
     clock: int
     marks: Floats = np.empty(0)
     format: int = 1  # As it is in a pickle of release 0.1.
+
+    def followed_by(self, later: "Record") -> "Record":
+        """This part of a journal and the next, as one."""
+        arrays: Any = {
+            name: np.concatenate([getattr(self, name), getattr(later, name)])
+            for name in ("times", "causes", "changes", "steps", "marks")
+        }
+        return self._replace(**arrays)
 
 
 class Replay(Struct):
@@ -87,12 +95,13 @@ class Replay(Struct):
         cause, dense = self.causes[row], self.dense
         if row > 0 and self.times[row] > self.times[row - 1]:
             self.flow_to(self.times[row])
-        if cause >= 0:
+        form = IMPLIED if cause == PLAIN_ROW else AS_PAIRS
+        if 0 <= cause < ASSIGNED:
+            form = self.forms[cause]
             add_increments(self.effects, cause, self.values)
             if len(self.frame.history.counts) > cause:
                 mark = self.marks[row] if len(self.marks) else math.nan
                 self.frame.history.append(cause, self.times[row], mark)
-        form = self.forms[cause] if cause >= 0 else AS_PAIRS if cause <= LEAP else IMPLIED
         if form == AS_VALUES:
             for slot in self.effects.writes[cause]:
                 self.values[slot] = self.changes[self.next_change]

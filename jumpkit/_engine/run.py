@@ -8,6 +8,7 @@ from jumpkit._compiler.program.callbacks import Triggers
 from jumpkit._compiler.program.conditions import Edges
 from jumpkit._compiler.program.dependencies import Dependencies
 from jumpkit._compiler.program.effects import Effects
+from jumpkit._engine.present import Present
 from jumpkit._engine.queue import Heap
 from jumpkit._engine.tables import BAD_RATE, FINISHED, RAISED, RUNNING, STALE, Grid, Journal
 from jumpkit._native.containers import Rows
@@ -40,6 +41,7 @@ class Run(Struct):
 
     Aggregators may use the methods, and read any field: above all `values`, `now`, `t`, `limit`,
     `fresh`, `rng`, `frame`, `flow`, `box`, `effects` and `n_jumps`. Only the stepper sets them.
+    A scheduler that applies events itself changes `values`, and calls `count`.
     """
 
     values: Floats
@@ -72,6 +74,8 @@ class Run(Struct):
     grid: Grid
     journal: Journal
     initial: Floats  # As much of the values as a path can change.
+    present: Present  # Where a path starts, if not at the start.
+    assigned: Indices  # The slots that the user has changed during a pause.
     stops: Floats
     outcomes: Floats
     eventful: bool  # Whether an event needs more than its increments and the aggregator's update.
@@ -81,6 +85,11 @@ class Run(Struct):
     stop: float = 0.0
     attention: float = 0.0  # Before this `t`, time may move with nothing else to do.
     arrived: bool = False  # At `stop`, and done with it.
+    pause: float = math.inf  # The `t` past which the run does not go before it returns to Python.
+    stepping: bool = False  # It pauses after the next event.
+    paused: bool = False
+    held: float = 0.0  # The candidate beyond the pause.
+    held_at: float = 0.0  # The `t` of the pause. `now` and `t` have not moved up to it.
     next_stop: int = 0
     next_timed: int = 0
     start: float = 0.0
@@ -151,6 +160,21 @@ class Run(Struct):
         if old > 0.0 and new > 0.0 and time < math.inf:
             return self.now + (time - self.now) * old / new
         return self.wait(new)
+
+    @kernel
+    def rates_at(self, now: float, jumps: Indices, out: Floats) -> None:
+        """Put in `out[jump]` the unchecked rates at another time in the current ODE step."""
+        t, self.t = self.t, self.time_of(now)
+        self.show(now)
+        for jump in jumps:
+            out[jump] = self.raw_rate(jump)
+        self.t = t
+        self.show(self.now)
+
+    @inline_kernel
+    def count(self, events: int) -> None:
+        """Note events that the scheduler has itself applied to the values."""
+        self.events += events
 
     @rare_kernel
     def blame_rates(self) -> None:

@@ -6,12 +6,13 @@ from jumpkit._engine import advance
 from jumpkit._engine.advance import REACHED
 from jumpkit._engine.affects import add_increments
 from jumpkit._engine.run import REJECTED, Run
-from jumpkit._engine.tables import FINISHED, MAX_EVENTS, RUNNING, STALE
+from jumpkit._engine.tables import FINISHED, HELD, MAX_EVENTS, RUNNING, STALE
 from jumpkit._native.cache import compiled
 from jumpkit._native.primitives import call
 from jumpkit._native.struct import Struct, inline_kernel, kernel
 
-_BEGIN, _REBASE, _INTEGRATE, _ADVANCE, _FIRE, _LOOK, _FINISH = range(7)
+BEGIN, FINISH, TAKE_UP, SAVE, CHECK, _REBASE, _INTEGRATE, _ADVANCE, _FIRE, _LOOK = range(10)
+"""The engine's tasks."""
 
 
 class Scheduler(Struct):
@@ -35,8 +36,8 @@ class Scheduler(Struct):
     def accept(self, run: Run) -> int:
         """With the run at the candidate: the jump that fires, `REJECTED` or `RENEWED`.
 
-        A scheduler that has changed the state itself, in a leap, calls `log_values`, adds to
-        `run.events`, and returns `run.n_jumps`.
+        A scheduler that has changed the state itself, in a leap, calls `log_values`, and
+        `run.count`, and returns `run.n_jumps`.
         """
         raise NotImplementedError
 
@@ -67,9 +68,15 @@ def _serve(run: Run, task: int, number: float) -> float:
         advance.rebase(run)
     elif task == _INTEGRATE:
         advance.integrate(run)
-    elif task == _BEGIN:
+    elif task == TAKE_UP:
+        advance.take_up(run)
+    elif task == SAVE:
+        advance.save_so_far(run, number)
+    elif task == CHECK:
+        return float(advance.first_bad_rate(run, number))
+    elif task == BEGIN:
         advance.begin(run)
-    elif task == _FINISH:
+    elif task == FINISH:
         advance.finish(run)
     else:
         return 1.0 if advance.look_around(run) else 0.0
@@ -85,15 +92,19 @@ class Engine(Struct):
     def new(cls) -> Self:
         return cls(entry=compiled(_serve, Run, int, float).address)
 
+    @staticmethod
+    def call(run: Run, task: int, number: float = 0.0) -> float:
+        """Do a task, from Python."""
+        return compiled(_serve, Run, int, float)(run, task, number)
+
     @inline_kernel
     def do(self, run: Run, task: int, number: float) -> float:
         return call(self.entry, run, task, number)
 
 
 @inline_kernel
-def _step(engine: Engine, run: Run, scheduler: Any) -> None:
-    """Propose, advance, accept, apply, update."""
-    candidate = scheduler.propose(run)
+def _step(engine: Engine, run: Run, scheduler: Any, candidate: float) -> None:
+    """Advance, accept, apply, update."""
     t = run.origin + (run.carry + candidate)
     if t < run.attention:
         run.now, run.t, jump = candidate, t, REACHED
@@ -120,21 +131,26 @@ def simulate(engine: Engine, run: Run, scheduler: Any) -> float:
     """Run paths until the last is done, one fails, or it is time to return to Python."""
     while run.path < run.last_path:
         if run.status >= FINISHED:
-            engine.do(run, _BEGIN, 0.0)
+            engine.do(run, BEGIN, 0.0)
         while run.status <= STALE:
             run.countdown -= 1
             if run.countdown < 0:
                 if engine.do(run, _LOOK, 0.0) and run.status <= STALE:
                     return 0.0
-            elif run.status == RUNNING:
-                _step(engine, run, scheduler)
+                continue
+            if run.status == RUNNING:
+                candidate = scheduler.propose(run)
+            elif run.status == HELD:
+                candidate, run.status = run.held, RUNNING
             else:
                 engine.do(run, _REBASE, 0.0)
                 scheduler.prime(run)
                 engine.do(run, _INTEGRATE, 0.0)
                 scheduler.start(run)
                 run.fresh = False
-        engine.do(run, _FINISH, 0.0)
+                continue
+            _step(engine, run, scheduler, candidate)
+        engine.do(run, FINISH, 0.0)
         if run.status > MAX_EVENTS:
             break
     return 0.0

@@ -5,8 +5,9 @@ import numpy as np
 from jumpkit._native.containers import FloatList, IntList
 from jumpkit._native.struct import Floats, Ints, Struct, kernel
 
-RUNNING, STALE, FINISHED, STOPPED, MAX_EVENTS = range(5)
-"""How a path stands. When it is stale, the aggregator must start afresh before it goes on."""
+HELD, RUNNING, STALE, FINISHED, STOPPED, MAX_EVENTS = range(-1, 5)
+"""How a path stands. When it is stale, the aggregator must start afresh before it goes on. When it
+is held, at a pause, it goes on with the candidate that was proposed before."""
 
 (
     BAD_RATE,
@@ -33,6 +34,9 @@ PLAIN_ROW, LEAP = -1, -2
 A cause below `LEAP` says that the scheduler itself applied the user's jump `LEAP - 1 - cause`.
 """
 
+ASSIGNED = 2**62
+"""The cause of a row at which the user assigned to the state or the parameters."""
+
 IMPLIED, AS_VALUES, AS_PAIRS = range(3)
 """The form of an effect's changes in the journal."""
 
@@ -50,6 +54,7 @@ class Journal(Struct):
         steps: For each ODE step: the rows before it, `origin`, `begin`, `end`, `degree`, and the
             coefficients.
         shadow: The values as the journal last saw them, to find what an opaque effect changed.
+        taken: How many of the path's rows have been handed over already.
     """
 
     times: FloatList
@@ -61,6 +66,7 @@ class Journal(Struct):
     marked: bool
     kept: bool = False
     complete: bool = False
+    taken: int = 0
 
 
 class Grid(Struct):

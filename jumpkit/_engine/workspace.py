@@ -1,10 +1,12 @@
 """Drive the stepper from Python."""
 
+import math
 import time
 from typing import Any
 
 import numpy as np
 
+from jumpkit._base.errors import ModelError
 from jumpkit._base.settings import settings
 from jumpkit._compiler.codegen.emit import Body, emit_packed
 from jumpkit._compiler.expr.facts import slots_named
@@ -13,11 +15,12 @@ from jumpkit._compiler.program.bounds import RANGES
 from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.failures import failure_of
+from jumpkit._engine.present import Present
 from jumpkit._engine.queue import Heap
 from jumpkit._engine.replay import FORMAT, Record
 from jumpkit._engine.request import Batch, Request
 from jumpkit._engine.run import Run
-from jumpkit._engine.stepper import Engine, simulate
+from jumpkit._engine.stepper import Engine, Scheduler, simulate
 from jumpkit._engine.tables import FINISHED, MAX_EVENTS, Grid, Journal
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.cache import compiled
@@ -27,34 +30,32 @@ from jumpkit._ode.flow import Flow, Step
 
 _SLICE = 0.1  # Seconds between returns to Python.
 _NOTHING = np.empty(0)
+AT_THE_START = Present.none()
 
 
 def run_paths(
-    problem: JumpProblem, aggregator: Aggregator, request: Request, paths: range
+    problem: JumpProblem,
+    recast: JumpProblem,
+    aggregator: Aggregator,
+    request: Request,
+    paths: range,
 ) -> Batch:
-    """Simulate these paths of `problem`, which the aggregator has already recast."""
-    batch = aggregator.sample(problem, request, paths)
+    """Simulate these paths of `problem`, of which the aggregator has made `recast`."""
+
+    def step_through(paths: range) -> Batch:
+        space = Workspace.borrow(compile_problem(recast), aggregator, request.integrator)
+        batch = space.simulate(problem, recast, request, paths)
+        space.give_back()
+        return batch
+
+    batch = aggregator.sample(recast, request, paths)
     if batch is None:
-        return _step_through(problem, aggregator, request, paths)
+        return step_through(paths)
     for k in (batch.outcomes["status"] < FINISHED).nonzero()[0].tolist():
-        one = _step_through(problem, aggregator, request, paths[k : k + 1])
+        one = step_through(paths[k : k + 1])
         batch.data[k], batch.outcomes[k] = one.data[0], one.outcomes[0]
         if one.failures:
             batch.failures[k] = one.failures[0]
-    return batch
-
-
-def _step_through(
-    problem: JumpProblem, aggregator: Aggregator, request: Request, paths: range
-) -> Batch:
-    program = compile_problem(problem)
-    idle: list[Workspace] = program.once((aggregator, request.integrator), list)
-    try:
-        workspace = idle.pop()
-    except IndexError:
-        workspace = Workspace(program, aggregator, request.integrator)
-    batch = workspace.simulate(problem, request, paths)
-    idle.append(workspace)
     return batch
 
 
@@ -72,13 +73,28 @@ def _restarts(program: Program, system: System) -> Any:
     return type(effects)(**fields)
 
 
+def _complete(scheduler: Scheduler) -> Scheduler:
+    for name in ("start", "propose", "accept", "update"):
+        if getattr(type(scheduler), name) is getattr(Scheduler, name):
+            raise ModelError(
+                f"the scheduler {type(scheduler).__name__} has no method {name!r}. It needs "
+                "`start`, `propose`, `accept` and `update`, each marked `@kernel`."
+            )
+    return scheduler
+
+
+def _pool(program: Program, aggregator: Aggregator, integrator: Any) -> list["Workspace"]:
+    return program.once((aggregator, integrator), list)
+
+
 class Workspace:
     """A run and a scheduler, ready for one thread to use again and again."""
 
     def __init__(self, program: Program, aggregator: Aggregator, integrator: Any) -> None:
-        self._program, count = program, program.n_jumps
+        self.program, self._aggregator, count = program, aggregator, program.n_jumps
+        self._pool = _pool(program, aggregator, integrator)
         system = program.once((aggregator, System), lambda: aggregator.system(program))
-        self._scheduler = aggregator.prepare(program)
+        self.scheduler = _complete(aggregator.prepare(program))
         values, frame = np.zeros(program.storage.size), Frame.new(count * program.uses_history)
         flow = self._flow(aggregator, system, values, frame)
         if len(system.slots):
@@ -100,7 +116,7 @@ class Workspace:
         )
         lists: Any = {name: FloatList() for name in ("times", "marks", "changes", "steps")}
         shadow = np.zeros(self._changeable * effects.opaque.any())
-        self._run = Run(
+        self.run = Run(
             values=values,
             rng=frame.rng,
             frame=frame,
@@ -127,17 +143,31 @@ class Workspace:
                 **lists, causes=IntList(), shadow=shadow, marked=program.actions.builder.marks
             ),
             initial=np.zeros(self._changeable),
+            present=AT_THE_START,
+            assigned=np.empty(0, np.int32),
             stops=triggers.times,
             outcomes=_NOTHING,
             eventful=True,
         )
         self._engine = Engine.new()
-        self._simulate = compiled(simulate, Engine, Run, type(self._scheduler))
+        self._simulate = compiled(simulate, Engine, Run, type(self.scheduler))
         self._problem: JumpProblem | None = None
         self._saved: Any = None
 
+    @classmethod
+    def borrow(cls, program: Program, aggregator: Aggregator, integrator: Any) -> "Workspace":
+        """An idle one, or else a new one."""
+        try:
+            return _pool(program, aggregator, integrator).pop()
+        except IndexError:
+            return cls(program, aggregator, integrator)
+
+    def give_back(self) -> None:
+        """Let it be borrowed again."""
+        self._pool.append(self)
+
     def _flow(self, aggregator: Aggregator, system: System, values: Any, frame: Frame) -> Flow:
-        program, size = self._program, len(system.slots)
+        program, size = self.program, len(system.slots)
         component = np.full(len(values) if size else 0, -1, np.int32)
         component[system.slots] = np.arange(size)
         key = "flow" if system is program.system else (aggregator, "flow")
@@ -154,52 +184,102 @@ class Workspace:
             origin_slot=system.origin,
         )
 
-    def simulate(self, problem: JumpProblem, request: Request, paths: range) -> Batch:
-        run, batch = self._run, Batch.blank(request, len(paths))
-        self._load(problem)
-        self._configure(request, paths, batch)
+    def simulate(
+        self, problem: JumpProblem, recast: JumpProblem, request: Request, paths: range
+    ) -> Batch:
+        """Run some paths from start to finish."""
+        run, batch = self.run, Batch.blank(request, len(paths))
+        self.load(problem, recast)
+        self.configure(request, paths, batch)
         while run.path < paths.stop:
-            run.looked = clock = time.monotonic()
-            run.deadline = clock + _SLICE
-            if self._calls_python:
-                with calling_python(run.frame, run.values):
-                    self._simulate(self._engine, run, self._scheduler)
-            else:
-                self._simulate(self._engine, run, self._scheduler)
+            self.proceed()
             if run.status > MAX_EVENTS:
-                failure = batch.failures[run.path - 1 - paths.start] = failure_of(
-                    self._program, run, self._scheduler
-                )
+                failure = batch.failures[run.path - 1 - paths.start] = self.failure()
                 if not isinstance(failure, Exception):
                     raise failure
             if request.report is not None:
                 part = (run.t - run.start) / (run.end - run.start) if run.status < FINISHED else 0.0
                 request.report(run.path - paths.start + part)
-        journal, dense = run.journal, run.flow.dense
-        if journal.kept:
-            times, causes, marks = journal.times.take(), journal.causes.take(), journal.marks.take()
-            changes, steps = journal.changes.take(), journal.steps.take()
-            batch.record = Record(
-                times, causes, changes, steps, dense.slots, dense.clock, marks, FORMAT
-            )
-            batch.marks = marks if journal.marked else None
+        if run.journal.kept:
+            batch.record = self.take_record()
+            batch.marks = batch.record.marks if run.journal.marked else None
         if request.times is not None:
             run.grid.times = run.grid.data = _NOTHING
-        batch.extras = self._scheduler.report()
+        batch.extras = self.scheduler.report()
         return batch
 
-    def _load(self, problem: JumpProblem) -> None:
-        run = self._run
-        if problem is not self._problem:
-            self._problem = None
-            run.values[:] = self._program.initial_values(problem)[: len(run.values)]
-            run.initial[:] = run.values[: self._changeable]
-            run.start, run.end = problem.tspan
-            self._scheduler.load(problem)
-            self._problem = problem
+    def proceed(self) -> None:
+        """Run the loop until it pauses, is done, or has used its slice of time."""
+        run = self.run
+        run.looked = clock = time.monotonic()
+        run.deadline = clock + _SLICE
+        if self._calls_python:
+            with calling_python(run.frame, run.values):
+                self._simulate(self._engine, run, self.scheduler)
+        else:
+            self._simulate(self._engine, run, self.scheduler)
 
-    def _configure(self, request: Request, paths: range, batch: Batch) -> None:
-        run = self._run
+    def do(self, task: int, number: float = 0.0) -> float:
+        """One of the engine's tasks."""
+        if not self._calls_python:
+            return Engine.call(self.run, task, number)
+        with calling_python(self.run.frame, self.run.values):
+            return Engine.call(self.run, task, number)
+
+    def failure(self) -> BaseException:
+        """The exception for the path that has just failed."""
+        return failure_of(self.program, self.run, self.scheduler)
+
+    def take_record(self) -> Record:
+        """What the journal has gathered since it was last taken."""
+        journal, dense = self.run.journal, self.run.flow.dense
+        times, causes, marks = journal.times.take(), journal.causes.take(), journal.marks.take()
+        changes, steps = journal.changes.take(), journal.steps.take()
+        return Record(times, causes, changes, steps, dense.slots, dense.clock, marks, FORMAT)
+
+    def load(self, problem: JumpProblem, recast: JumpProblem) -> None:
+        """Take the values of a problem, unless they are in place."""
+        run = self.run
+        if recast is not self._problem:
+            self._problem = None
+            run.values[:] = self.program.initial_values(recast)[: len(run.values)]
+            run.initial[:] = run.values[: self._changeable]
+            run.start, run.end = recast.tspan
+            self.scheduler.load(self._aggregator.for_scheduler(problem, recast))
+            self._problem = recast
+
+    def present(self, t: float) -> Present:
+        """The state of the run, which has paused at the time `t`."""
+        run, history = self.run, self.run.frame.history
+        counts, waits = history.counts, run.pending.times.view() - (t - run.origin - run.carry)
+        past = np.repeat(history.starts - (np.cumsum(counts) - counts), counts)
+        past += np.arange(len(past))
+        return Present(
+            t=t,
+            values=run.values[: self.program.problem._parameters.stop].copy(),
+            truths=run.truths.copy(),
+            waits=np.maximum(waits, 0.0),
+            delayed=run.pending.labels.view().copy(),
+            past_jumps=np.repeat(np.arange(len(counts)), counts),
+            past_times=history.pool.view()[past],
+            past_marks=history.mark_pool.view()[past],
+            events=run.events,
+            rejections=run.rejections,
+            ode_steps=run.ode_steps,
+            filled=run.grid.filled,
+        )
+
+    def reset(self) -> None:
+        """Forget a run that was stepped."""
+        run, self._problem = self.run, None
+        self.take_record()
+        run.pause, run.paused, run.stepping, run.journal.taken = math.inf, False, False, 0
+        run.present, run.assigned = AT_THE_START, np.empty(0, np.int32)
+        run.grid.times = run.grid.data = _NOTHING
+
+    def configure(self, request: Request, paths: range, batch: Batch) -> None:
+        """Make ready to run `paths` into `batch`."""
+        run = self.run
         run.rng.reseed(request.seed)
         run.path = run.first_path = paths.start
         run.last_path, run.outcomes = paths.stop, batch.outcomes.view(float)
@@ -210,7 +290,7 @@ class Workspace:
             grid.times, grid.data = request.times, batch.data
             if request.slots is not self._saved:
                 grid.slots = self._saved = request.slots
-                grid.observed = request.slots.max(initial=-1) >= self._program.n_variables
+                grid.observed = request.slots.max(initial=-1) >= self.program.n_variables
         journal, flow, complete = run.journal, run.flow, request.times is None
         journal.complete, journal.kept = complete, complete or request.events
         run.eventful = self._eventful or journal.kept

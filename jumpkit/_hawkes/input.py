@@ -8,6 +8,7 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
 from jumpkit._hawkes.kernels import Custom, Exponential, Kernel, Step, SumOfExponentials
+from jumpkit._model.graphs import read_graph
 from jumpkit._model.snapshot import Snapshot
 from jumpkit._native.struct import Floats, Ints
 
@@ -119,37 +120,13 @@ def checked_baseline(given: Any, size: int, start: float, signed: bool) -> Any:
 
 
 def _matrix(weights: Any) -> Any:
-    from scipy import sparse
-
     if is_regenerated(weights):
         return weights
-    if hasattr(weights, "adj"):
-        weights = _from_graph(weights)
-    if not sparse.issparse(weights):
-        weights = _floats("weights", weights)
-        weights = weights.reshape(1, 1) if weights.size == 1 else weights
-    if len(weights.shape) != 2 or not 0 < weights.shape[0] == weights.shape[1]:
-        raise ModelError(
-            f"`weights` must be a square matrix, with a row for each target and a column for each "
-            f"source; got the shape {weights.shape}. Several matrices need a list of kernels."
-        )
-    matrix = sparse.csr_array(weights, copy=True)
-    matrix.data = _floats("weights", matrix.data)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
+    if isinstance(weights, list | tuple | np.ndarray) and _floats("weights", weights).ndim == 3:
+        raise ModelError("`weights` holds several matrices, which need a list of as many kernels.")
+    matrix = read_graph(weights, "weights", rows="targets")
     matrix.data.flags.writeable = False
     return matrix
-
-
-def _from_graph(graph: Any) -> Any:
-    import networkx
-
-    numbered = set(graph) == set(range(len(graph)))
-    try:
-        order = sorted(graph) if numbered else list(graph)
-        return networkx.to_scipy_sparse_array(graph, order, dtype=float).T
-    except (networkx.NetworkXError, TypeError, ValueError) as error:
-        raise ModelError(f"cannot read `weights` from this graph: {error}.") from None
 
 
 def _kernel(given: Any, horizon: float) -> Kernel:

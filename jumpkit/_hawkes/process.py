@@ -77,6 +77,7 @@ class Hawkes(JumpProblem):
     given_terms: tuple[Term, ...]
     past_events: Past
     inhibitory: bool
+    reads_state: bool = False
 
     _arguments: dict[str, Any]  # What `replace` starts from, safe from the user's later changes.
     _open_ended: bool  # Whether a kernel is a bare function, which was cut off at the span's end.

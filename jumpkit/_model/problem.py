@@ -53,7 +53,9 @@ class JumpProblem:
     counts: tuple[str, ...]
     max_step: float = math.inf  # The default of `solve`: the least that any jump asks for.
 
+    _steered: tuple[str, ...] = ()  # The parameters that a `Simulation` assigns to.
     _dependencies: Any
+    _n_declared: int | None = None  # How many of the first jumps they cover, if not all.
     _offsets: list[int]  # The index of each definition's first jump, then the number of jumps.
     _given: dict[str, dict[str, Any]]  # Under "u" and "p", with `Derived` values still in place.
     _values: dict[str, dict[str, Any]]
@@ -174,7 +176,7 @@ class JumpProblem:
             )
         given = with_modules(self._given["p"], self._parameters.modules)
         parameters = {**given, **(params or {})} if named else self.params
-        return JumpProblem(
+        new = JumpProblem(
             [*self.jumps, *jumps],
             state,
             self.tspan,
@@ -185,6 +187,11 @@ class JumpProblem:
             observables={**self.observables, **(observables or {})},
             counts=self.counts,
         )
+        if self._dependencies is not None:
+            covered = self.n_jumps if self._n_declared is None else self._n_declared
+            vars(new)["_dependencies"] = self._dependencies
+            vars(new)["_n_declared"] = covered if covered < new.n_jumps else None
+        return new
 
     def as_flow(self, jumps: str | int | Iterable[str | int] | None = None) -> "JumpProblem":
         """A new problem in which these jumps, by default all, are terms of the flow.
@@ -208,6 +215,13 @@ class JumpProblem:
 
         print(report := explain(self))
         return report
+
+    def _steering(self, names: Iterable[str]) -> Self:
+        """A copy whose code takes nothing for granted about these parameters."""
+        new, steered = copy.copy(self), tuple(sorted({*self._steered, *names}))
+        shared = self._shared.setdefault(("steered", steered), {})
+        vars(new).update(_steered=steered, _shared=shared, _cached={})
+        return new
 
     @property
     def _held(self) -> dict[str, Held]:

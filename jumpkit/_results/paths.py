@@ -46,7 +46,7 @@ def _events(made: Provenance, batch: Batch, first: int, stop: int) -> Events | N
     if applied and (causes == LEAP).any():
         return None
     # Without a grid there is one path, whose journal holds more than its events.
-    chosen = is_event(causes, made.problem) if made.request.times is None else rows
+    chosen = is_event(causes, made.problem.n_jumps) if made.request.times is None else rows
     times, causes, parent = batch.record.times[chosen], batch.record.causes[chosen], None
     if applied:
         causes = np.where(causes < LEAP, LEAP - 1 - causes, causes)

@@ -42,7 +42,8 @@ class Solution(Result):
     """One path. `sol["x"]` is a variable or observable at the times `sol.t`; `sol(t)` is the state.
 
     Attributes:
-        status: "finished", "stopped", "max_events", or "failed" on the path that an error holds.
+        status: "finished", "stopped", "max_events"; "failed" on the path that an error holds; or
+            "running" on that of a `Simulation` that has yet to reach the end of its span.
         t_end: The time that the run reached.
         aggregator: The name of the one that ran.
         exact: False if that aggregator only approximates the law.
@@ -62,6 +63,7 @@ class Solution(Result):
     t_start: float = 0.0
     problem: JumpProblem | None = None
     _read: dict[Column, Any] = field(default_factory=dict)
+    _steered = False  # Whether the user assigned to the state or the parameters on the way.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

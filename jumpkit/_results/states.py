@@ -113,9 +113,9 @@ class GridStates:
         return self._data[rows, part]
 
 
-def is_event(causes: Ints, problem: JumpProblem) -> Flags:
+def is_event(causes: Ints, n_jumps: int) -> Flags:
     """Which rows of a journal are events."""
-    return (causes < LEAP) | ((causes >= 0) & (causes < problem.n_jumps))
+    return (causes < LEAP) | ((causes >= 0) & (causes < n_jumps))
 
 
 class JournalStates:
@@ -137,7 +137,7 @@ class JournalStates:
     def _rows(self) -> Ints:
         """Every event has a row. Of other rows at one time, only the last is shown."""
         times, causes = self.record.times, self.record.causes
-        other = ~is_event(causes, self.problem)
+        other = ~is_event(causes, self.problem.n_jumps)
         hidden = other[:-1] & other[1:] & (times[:-1] == times[1:])
         return np.flatnonzero(~np.append(hidden, False))
 
@@ -169,6 +169,29 @@ class JournalStates:
                 "solve with `saveat`."
             )
         return replay(self.problem, self.record, rows, times, slots)
+
+
+class JoinedStates:
+    """The states of the legs of one path, each of which begins where the one before it ends."""
+
+    def __init__(self, legs: list[JournalStates]) -> None:
+        self._legs = legs
+
+    @cached_property
+    def t(self) -> Floats:
+        return np.concatenate([leg.t for leg in self._legs])
+
+    def rows(self, part: slice) -> Floats:
+        return np.concatenate([leg.rows(part) for leg in self._legs])
+
+    def at(self, times: Floats, part: slice) -> Floats:
+        _check_inside(self.t, times)
+        owners = np.searchsorted([leg.t[0] for leg in self._legs], times, "right") - 1
+        found = [leg.at(times[owners == k], part) for k, leg in enumerate(self._legs)]
+        return np.concatenate(found)[np.argsort(np.argsort(owners, kind="stable"))]
+
+    def stepwise(self, part: slice) -> bool:
+        return all(leg.stepwise(part) for leg in self._legs)
 
 
 def _check_inside(known: Floats, times: Floats) -> None:

@@ -166,7 +166,7 @@ class _Walk(Struct):
         for jump in self.restless:
             self.bring_up(replay, jump, t)
         if cause != PLAIN_ROW and len(self.restless) < len(self.integrated):
-            if self.owners[cause] >= 0:
+            if 0 <= cause < len(self.owners) and self.owners[cause] >= 0:
                 for other in self.dependencies.of(self.owners[cause], self.scratch, self.listed):
                     self.bring_up(replay, other, t)
             else:

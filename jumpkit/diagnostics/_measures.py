@@ -8,12 +8,12 @@ import numpy as np
 
 from jumpkit._base.errors import MemoryLimitError
 from jumpkit._base.settings import settings
+from jumpkit._engine.playback import ImpossibleEvent
 from jumpkit._hawkes.process import Hawkes
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.struct import Floats, Ints
 from jumpkit._results.ensemble import Ensemble
 from jumpkit._results.events import jump_indices
-from jumpkit.diagnostics._driving import ImpossibleEvent
 from jumpkit.diagnostics._general import JournalRates
 from jumpkit.diagnostics._hawkes import HawkesRates
 from jumpkit.diagnostics._influence import keys_of
@@ -34,7 +34,7 @@ class Rates(Protocol):
 
 def rates_along(seen: Observation) -> Rates:
     """The quickest way to the rates of an observation's model."""
-    if isinstance(seen.problem, Hawkes):
+    if isinstance(seen.problem, Hawkes) and not (seen.solution and seen.solution._steered):
         return HawkesRates(seen, seen.problem)
     return JournalRates(seen)
 

@@ -18,9 +18,11 @@ from jumpkit.plugin import (
     Run,
     Scheduler,
     baseline_envelope,
+    count_events,
+    give_mark,
     inline_kernel,
     kernel,
-    log_row,
+    once,
     prefetch,
 )
 from jumpkit_hawkes._agenda import FIELDS
@@ -54,7 +56,6 @@ from jumpkit_hawkes._sampler import (
     TOO_MANY,
     HawkesAggregator,
     HawkesScheduler,
-    once,
     wiring_of,
 )
 
@@ -190,22 +191,9 @@ class Branching(HawkesScheduler):
             return RENEWED
         times, nodes, last = pool.times.items, pool.nodes.items, first
         if self.functions.marked:
-            run.values[run.n_jumps] = pool.marks.items[first]
-        else:  # Count events here for as long as the stepper would do nothing else.
-            stop = min(pool.ready, first + run.max_events - run.events)
-            while last + 1 < stop:
-                now = times[last + 1] - self.offset
-                t = run.origin + (run.carry + now)
-                if not t < run.attention:
-                    break
-                prefetch(run.values, nodes[last])
-                if run.journal.kept:
-                    log_row(run, nodes[last], math.nan)
-                run.now, run.t, last = now, t, last + 1
-            for node in nodes[first:last]:
-                run.values[node] += 1.0
-            run.events += last - first
-            run.countdown -= last - first
+            give_mark(run, pool.marks.items[first])
+        else:
+            last += count_events(run, times[first : pool.ready], nodes[first:], self.offset)
         self.next = last + 1
         return nodes[last]  # type: ignore[no-any-return]
 

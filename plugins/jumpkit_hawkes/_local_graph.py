@@ -17,9 +17,9 @@ from jumpkit.plugin import (
     Run,
     Scheduler,
     TimeQueue,
+    count_event,
     inline_kernel,
     kernel,
-    log_row,
 )
 from jumpkit_hawkes._pulses import INPUT, RATE, READY, SCALE, PulseScheduler, decays_of
 from jumpkit_hawkes._sampler import BAD_LINK, HawkesAggregator
@@ -117,14 +117,7 @@ class NextPoints(PulseScheduler):
             return REJECTED
         self._fire(run, node, time)
         self._draw(run, node, time, self._node(node)[RATE])
-        if self.functions.marked or run.events + 1 >= run.max_events:
-            return node
-        # The stepper's tables of effects would each cost a cache miss on a large network.
-        run.values[node] += 1.0
-        run.events += 1
-        if run.journal.kept:
-            log_row(run, node, math.nan)
-        return RENEWED
+        return node if self.functions.marked or not count_event(run, node) else RENEWED
 
     @inline_kernel
     def _draw(self, run: Run, node: int, time: float, rate: float) -> None:

@@ -18,10 +18,11 @@ from jumpkit.plugin import (
     inline_kernel,
     kernel,
     kernel_envelope,
+    once,
     prefetch,
 )
 from jumpkit_hawkes._graphs import Wiring
-from jumpkit_hawkes._sampler import once, wiring_of
+from jumpkit_hawkes._sampler import wiring_of
 
 EXPONENTIAL, POWER_LAW, STEP, CUSTOM = range(4)
 _ALL = 2**53

@@ -16,6 +16,7 @@ from jumpkit.plugin import (
     Run,
     Struct,
     TimeQueue,
+    give_mark,
     inline_kernel,
     kernel,
 )
@@ -210,6 +211,7 @@ class PulseScheduler(HawkesScheduler):
     def _fire(self, run: Run, node: int, time: float) -> None:
         factor = 1.0
         if self.functions.marked:
-            run.values[run.n_jumps], factor = self.functions.mark(run, node)
+            mark, factor = self.functions.mark(run, node)
+            give_mark(run, mark)
         self._node(node)[READY] = time + self._node(node)[REFRACTORY]
         self.breakpoints.add(run, time, node, factor)

@@ -1,12 +1,9 @@
-"""What the Hawkes samplers share: a problem that only counts, the user's functions, the clock."""
+"""What the Hawkes samplers share: the user's functions, the clock."""
 
-import functools
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
-from weakref import WeakKeyDictionary, WeakValueDictionary, ref
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,60 +21,23 @@ from jumpkit import (
 from jumpkit.kernels import Custom
 from jumpkit.plugin import (
     PLUGIN_FAILURE,
-    Aggregator,
     Floats,
     Routines,
     Run,
+    Sampler,
     Scheduler,
     Struct,
     compile_problem,
     emit,
     inline_kernel,
     kernel,
+    once,
 )
 from jumpkit_hawkes._graphs import Wiring
-
-_T = TypeVar("_T")
 
 BAD_INTENSITY, BAD_KERNEL, BAD_MARK, BAD_LINK, ABOVE_BOUND, TOO_DENSE, TOO_MANY = map(
     float, range(7)
 )
-_KEEP_UP_TO = 50_000  # Nodes. A larger counting problem is freed with the last model that uses it.
-
-_built: WeakKeyDictionary[JumpProblem, dict[Any, Any]] = WeakKeyDictionary()
-_models: WeakKeyDictionary[JumpProblem, ref[Hawkes]] = WeakKeyDictionary()
-_counters: WeakValueDictionary[tuple[int, bool], JumpProblem] = WeakValueDictionary()
-
-
-def once(model: Any, build: Callable[[Hawkes], _T]) -> _T:
-    """`build(model)`, kept for as long as the model lives. It must not refer to the model."""
-    built = _built.setdefault(model, {})
-    if build not in built:
-        built.setdefault(build, build(model))
-    return built[build]  # type: ignore[no-any-return]
-
-
-def _count_and_mark(i: int, u: Any, p: Any, t: float) -> Any:
-    u.N[i] += 1
-    return p.mark
-
-
-def _new_counter(nodes: int, marked: bool) -> JumpProblem:
-    jumps = JumpFamily(nodes, 0.0, _count_and_mark if marked else {"N": 1}, name="node")
-    return JumpProblem(jumps, {"N": np.zeros(nodes)}, (0, 1), {"mark": 0.0}, counts="N")
-
-
-_small_counter = functools.lru_cache(16)(_new_counter)
-
-
-def _counting_problem(model: Hawkes) -> tuple[JumpProblem, JumpProblem]:
-    """A problem whose jumps only count, and the one whose compiled code it shares."""
-    key = model.n_nodes, model.marks is not None
-    make = _small_counter if model.n_nodes <= _KEEP_UP_TO else _new_counter
-    shared = _counters[key] = _counters.get(key) or make(*key)
-    own = shared.replace(tspan=model.tspan)
-    _models[own] = ref(model)
-    return own, shared
 
 
 def _stored_wiring(model: Hawkes) -> Wiring:
@@ -163,7 +123,7 @@ class Functions(Struct):
 
 
 @dataclass(frozen=True)
-class HawkesAggregator(Aggregator):
+class HawkesAggregator(Sampler):
     """Runs a `Hawkes` problem from its description, and leaves the stepper only to count."""
 
     specialises = Hawkes
@@ -171,6 +131,8 @@ class HawkesAggregator(Aggregator):
     def objection(self, problem: JumpProblem) -> str | None:
         if not isinstance(problem, Hawkes):
             return "it runs only a `Hawkes` problem"
+        if problem.reads_state:
+            return "the baseline reads the state"
         if (reason := self._unsuited(problem)) is not None:
             return reason
         if (functions := once(problem, _function_problem)) is not None:
@@ -182,8 +144,8 @@ class HawkesAggregator(Aggregator):
     def _unsuited(self, model: Hawkes) -> str | None:
         raise NotImplementedError
 
-    def recast(self, problem: JumpProblem) -> JumpProblem:
-        return once(problem, _counting_problem)[0]
+    def is_marked(self, problem: Any) -> bool:
+        return problem.marks is not None
 
 
 class HawkesScheduler(Scheduler):
@@ -199,10 +161,8 @@ class HawkesScheduler(Scheduler):
     def unloaded(cls) -> Self:
         return cls.__new__(cls)
 
-    def load(self, problem: JumpProblem) -> None:
-        model = _models[problem]()
-        assert model is not None
-        super().__init__(functions=Functions.of(model), **self._fields(model))
+    def load(self, problem: Hawkes) -> None:
+        super().__init__(functions=Functions.of(problem), **self._fields(problem))
 
     def _fields(self, model: Hawkes) -> dict[str, Any]:
         raise NotImplementedError

@@ -1,17 +1,14 @@
 """The aggregator `kalikow`, and links that are given by their Taylor coefficients."""
 
 import math
-import weakref
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 import jumpkit as jk
-from jumpkit.plugin import Aggregator, Program, Scheduler
+from jumpkit.plugin import Program, Sampler, Scheduler
 from jumpkit_kalikow import _checks as check
-
-_recast: weakref.WeakKeyDictionary[jk.JumpProblem, jk.JumpProblem] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Taylor:
 
 
 @dataclass(frozen=True)
-class Kalikow(Aggregator):
+class Kalikow(Sampler):
     """Judge each candidate by a few random intervals of the past, never by the whole intensity.
 
     It runs a `jumpkit.Hawkes` without inhibition: linear, or with the link "exp", "cosh" or
@@ -78,14 +75,6 @@ class Kalikow(Aggregator):
         if not all(isinstance(kernel, shapes) for _, kernel in problem.given_terms):
             return "it needs exponential, power-law or step kernels"
         return None
-
-    def recast(self, problem: Any) -> jk.JumpProblem:
-        from jumpkit_kalikow._counting import counting
-        from jumpkit_kalikow._forward import Network
-
-        if problem not in _recast:
-            _recast[problem] = counting(problem.n_nodes, problem.tspan, Network.of(problem))
-        return _recast[problem]
 
     def prepare(self, program: Program) -> Scheduler:
         from jumpkit_kalikow._forward import Forward

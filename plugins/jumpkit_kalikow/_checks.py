@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jumpkit import ModelError
-from jumpkit.plugin import Floats
+from jumpkit.plugin import Floats, read_graph
 
 
 def number(name: str, value: Any, *, above: float | None = None, most: float = math.inf) -> float:
@@ -46,21 +46,11 @@ def per_node(name: str, value: Any, nodes: int) -> Floats:
 
 def matrix(name: str, value: Any) -> Any:
     """A square matrix without negative entries, as a new SciPy CSR array without stored zeros."""
-    from scipy import sparse
-
-    try:
-        given = value if sparse.issparse(value) else np.asarray(value, float)
-        result = sparse.csr_array(given, dtype=float, copy=True)
-    except (TypeError, ValueError):
-        result = None
-    if result is None or result.ndim != 2 or not 0 < result.shape[0] == result.shape[1]:
-        raise ModelError(f"`{name}` must be a square matrix, dense or sparse; got {value!r:.80}.")
-    result.sum_duplicates()
-    if not (np.isfinite(result.data) & (result.data >= 0)).all():
+    result = read_graph(value, name, rows="targets")
+    if (result.data < 0).any():
         raise ModelError(
             f"`{name}` must be finite and not negative: this decomposition has no inhibition."
         )
-    result.eliminate_zeros()
     return result
 
 

@@ -26,6 +26,7 @@ from jumpkit.plugin import (
     TimeQueue,
     inline_kernel,
     kernel,
+    once,
     rare_kernel,
 )
 from jumpkit_kalikow._atoms import Atoms
@@ -160,7 +161,7 @@ class Forward(Scheduler):
         )
 
     def load(self, problem: Any) -> None:
-        self.network = problem.cargo
+        self.network = once(problem, Network.of)
 
     def failure(self, run: Run) -> Exception:
         name, intensity, bound = f"node[{run.culprit}]", run.value, run.other

@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jumpkit as jk
-from jumpkit.plugin import Floats, Random, Struct, compiled, ledger
+from jumpkit.plugin import Floats, Log, Random, Recorder, Struct, compiled, ledger
 from jumpkit_kalikow import _checks as check
-from jumpkit_kalikow._counting import counting
 from jumpkit_kalikow._model import Decomposition, Model, UserModel
 from jumpkit_kalikow._plain import PlainRandom, build, taken
-from jumpkit_kalikow._replay import Tape, play
 from jumpkit_kalikow._search import (
     BAD_CHANCE,
     DONE,
@@ -95,7 +93,7 @@ def sample(
     Papers: Phi, Muzy & Reynaud-Bouret (2020); Phi, Loecherbach & Reynaud-Bouret (2023).
     """
     started, compiling = time.perf_counter(), ledger.seconds
-    model, tspan = _checked_model(model), counting(1, tspan).tspan
+    model = _checked_model(model)
     targets = _checked_targets(model, nodes)
     paths = None if paths is None else check.count("paths", paths)
     if stationary and not force and model._may_run_away():
@@ -103,17 +101,19 @@ def sample(
             f"the mean offspring is {model.mean_offspring:.4g}, and only below 1 is the backward "
             f"search sure to end. {model._remedy}; or pass `force=True` to try anyway."
         )
-    # A rehearsal has the core check these two options, and draw a seed, before the work is done.
-    seed = play(Tape.blank(), len(targets), tspan, None, seed=seed, saveat=saveat).seed
+    recorder = Recorder(
+        "backward_forward", len(targets), tspan, paths=paths, seed=seed, saveat=saveat
+    )
+    tspan, seed = recorder.tspan, recorder.seed
 
     search = _new_search(model, targets, tspan[1] - tspan[0], paths or 1, max_work, seed)
     search.earliest, search.logging = -math.inf if stationary else 0.0, bool(explored)
     _run(search, model, tspan[0])
-    tape = _tape(search, model, tspan[0])
-    result = play(tape, len(targets), tspan, paths, seed=seed, saveat=saveat)
+    log, rejections, figures = _findings(search, model, tspan)
+    result = recorder.result(log, rejections, figures)
 
     compiling = ledger.seconds - compiling
-    totals = {name: sum(tape.figures[name]) for name in ("candidates", "nodes_visited")}
+    totals = {name: sum(figures[name]) for name in ("candidates", "nodes_visited")}
     result.stats = dataclasses.replace(
         result.stats,
         seconds=max(time.perf_counter() - started - compiling, 0.0),
@@ -219,7 +219,11 @@ def _failure(search: Search, model: Model, t: float) -> Exception:
     return error
 
 
-def _tape(search: Search, model: Model, start: float) -> Tape:
+def _findings(
+    search: Search, model: Model, tspan: tuple[float, float]
+) -> tuple[Log, Any, dict[str, Any]]:
+    """The targets' events, and for each path its rejections and its other figures."""
+    start, end = tspan
     totals = taken(search.totals, int).reshape(search.paths, -1)
     events, requests, decisions = (np.append(0, ends) for ends in totals.T[:3])
     rejections, candidates, visited = totals.T[3:]
@@ -244,7 +248,8 @@ def _tape(search: Search, model: Model, start: float) -> Tape:
         path = np.repeat(np.arange(search.paths), np.diff(events))
         order = order[np.argsort(path[order], kind="stable")]
     times = times[order]  # One at a time, so that the unsorted copy is freed first.
-    return Tape(times, jumps[order], events, rejections, figures)
+    np.minimum(np.add(times, start, out=times), end, out=times)
+    return Log(times=times, jumps=jumps[order], starts=events), rejections, figures
 
 
 def _explored(search: Search, model: Model, start: float, *log: Any) -> _Exploration:

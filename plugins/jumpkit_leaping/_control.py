@@ -176,13 +176,10 @@ class StepControl(Struct):
     @kernel
     def _steady(self, run: Run, rates: Floats, now: float, length: float) -> bool:
         """Whether the varying rates at another time are close, in ratio or in events."""
-        t, steady, now = run.t, True, max(now, run.now)
-        run.t = run.time_of(now)
-        run.show(now)
+        steady = True
+        run.rates_at(max(now, run.now), self.network.varying, self.halfway)
         for jump in self.network.varying:
-            rate = self.halfway[jump] = run.raw_rate(jump)
+            rate = self.halfway[jump]
             allowed = self.epsilon * max(2.0 * rates[jump], self.epsilon / length)
             steady = steady and rate >= 0.0 and abs(rate - rates[jump]) <= allowed
-        run.t = t
-        run.show(run.now)
         return steady

@@ -232,7 +232,7 @@ class Leaper(Scheduler):
             for k in range(len(changed)):
                 values[changed[k]] = self.before[k]
             return False
-        run.events += events
+        run.count(events)
         log_values(run, changed)
         return True
 

@@ -19,7 +19,7 @@ from jumpkit.plugin import (
     inline_kernel,
     kernel,
 )
-from jumpkit_spatial._problem import SpatialProblem
+from jumpkit_spatial._problem import Bare, SpatialProblem
 from jumpkit_spatial._sites import Sites
 
 
@@ -46,7 +46,8 @@ class _BySite(Aggregator):
 
 
 def _sites(program: Program) -> Sites:
-    return Sites.of(vars(program.problem)["chemistry"], program)
+    assert isinstance(program.problem, Bare)
+    return Sites.of(program.problem.chemistry, program)
 
 
 class _SiteScheduler(Scheduler):

@@ -71,7 +71,13 @@ class Chemistry:
                 "a reaction in space is a `MassActionJump` or a `Jump`, without a delay; "
                 f"reactions[{number}] is not."
             )
-        effects = compile_problem(self.local).effects
+        program = compile_problem(self.local)
+        effects = program.effects
+        if program.uses_history:
+            raise ModelError(
+                "a reaction in space cannot read `history`, since each site has events of its "
+                "own. Keep what it needs in a species, or write the model as a `JumpProblem`."
+            )
         if effects.routines.addresses[number]:
             raise ModelError(
                 f"the affect of {self.local.jump_name(number)!r} must add constants, such as "

@@ -34,17 +34,27 @@ class _AtSite:
     __getattr__ = __getitem__
 
 
+def _parameter(chemistry: Chemistry, key: str) -> Any:
+    """The rate that "k" or "k[1]" stands for."""
+    layout = chemistry.local._parameters
+    slot = layout.slots(key)
+    name = layout.name_at(slot)
+    field = layout.fields[name]
+    index = tuple(map(int, np.unravel_index(slot - field.start, field.shape)))
+    return lambda u, p, t: p[name][index] if index else p[name]
+
+
 def _reaction(chemistry: Chemistry, number: int) -> JumpFamily:
     jump, shape = chemistry.local.jumps[number], chemistry.space.shape
     species, sitewise, given = chemistry.species, chemistry.sitewise, jump.rate
     reactants = tuple(getattr(jump, "reactants", {}).items())
     changes = tuple(chemistry.changes[number].items())
+    if isinstance(given, str):
+        given = _parameter(chemistry, given)
 
     def rate(i: Any, u: Any, p: Any, t: Any) -> Any:
         u, p = _AtSite(u, species, _cell(i, shape)), _AtSite(p, sitewise, _cell(i, shape))
-        result = (
-            given(u, p, t) if callable(given) else p[given] if isinstance(given, str) else given
-        )
+        result = given(u, p, t) if callable(given) else given
         for name, order in reactants:
             for taken in range(order):
                 result = result * (u[name] - taken) / (taken + 1)

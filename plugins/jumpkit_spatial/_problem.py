@@ -1,6 +1,6 @@
 """`SpatialProblem`: the reaction-diffusion master equation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,12 @@ class Bare(JumpProblem):
     """A spatial problem without its jumps, for an aggregator that applies them itself."""
 
     chemistry: Chemistry
+
+    def __init__(self, space: Space, reactions: Any, hopping: Any, *problem: Any, **options: Any):
+        super().__init__([], *problem, **options)
+        if not isinstance(self.params, Mapping):
+            raise ModelError("the parameters of a spatial problem need names: give a dict.")
+        vars(self).update(chemistry=Chemistry(space, self.u0, reactions, hopping, self.params))
 
 
 class SpatialProblem(JumpProblem):
@@ -53,12 +59,10 @@ class SpatialProblem(JumpProblem):
         if not isinstance(space, Space):
             raise ModelError(f"`space` must be a Grid or a Graph; got {space!r:.60}.")
         u0 = _fitted(u0, space)
-        bare = Bare([], u0, tspan, params, callbacks=callbacks, observables=observables, counts=u0)
-        if not isinstance(bare.params, Mapping):
-            raise ModelError("the parameters of a spatial problem need names: give a dict.")
-        chemistry = vars(bare)["chemistry"] = Chemistry(space, u0, reactions, hopping, bare.params)
+        options = {"callbacks": callbacks, "observables": observables, "counts": u0}
+        bare = Bare(space, reactions, hopping, u0, tspan, params, **options)
         super().__init__(
-            families(chemistry, bare.params),
+            families(bare.chemistry, bare.params),
             u0,
             tspan,
             params,
@@ -71,7 +75,12 @@ class SpatialProblem(JumpProblem):
     def replace(self, *, params: Any = None, u0: Any = None, tspan: Any = None) -> Self:
         u0 = None if u0 is None else _fitted(u0, self.space)
         new = super().replace(params=params, u0=u0, tspan=tspan)
-        vars(new)["_bare"] = self._bare.replace(params=params, u0=u0, tspan=tspan)
+        vars(new).update(_bare=self._bare.replace(params=params, u0=u0, tspan=tspan))
+        return new
+
+    def _steering(self, names: Iterable[str]) -> Self:
+        new = super()._steering(names)
+        vars(new).update(_bare=self._bare._steering(names))
         return new
 
 

@@ -204,7 +204,7 @@ class Sites(Struct):
                 self.overdrawn = changed[k]
                 return run.fail(PLUGIN_FAILURE, reaction, record[changed[k]], float(site))
         self._release(key)
-        run.events += 1
+        run.count(1)
         return log_event(run, reaction * tables.n_sites + site, self.touched[: len(changed)])
 
     @inline_kernel
@@ -217,7 +217,7 @@ class Sites(Struct):
         known = self.keys[neighbour]
         self.target = known if known >= 0 else self._open(run, neighbour, -1 - known)
         self.touched[1] = self._add(run, self.target, tables.movers[mover], 1.0)
-        run.events += 1
+        run.count(1)
         hops = tables.n_reactions * tables.n_sites + mover * tables.n_edges
         log_event(run, hops + tables.first_edges[site] + side, self.touched[:2])
 

@@ -1,14 +1,13 @@
 """Sites, and the directed edges along which molecules hop."""
 
 import math
-from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from jumpkit import ModelError
-from jumpkit.plugin import Indices, Ints, Rows
+from jumpkit.plugin import Indices, Ints, Rows, read_graph
 
 _MOST_SITES = 2**27  # Sites and edges are numbered in 32 bits.
 
@@ -117,51 +116,17 @@ class Graph(Space):
 
     Args:
         adjacency: Adjacency lists; a NumPy or SciPy matrix, whose entries are the edges' weights;
-            or a NetworkX graph, whose nodes become sites in their order, and whose edges may have
-            a "weight".
+            or a NetworkX graph, whose edges may have a "weight". Nodes that are the numbers 0 to
+            n - 1 are those sites; any others become sites in the graph's order.
     """
 
     def __init__(self, adjacency: Any) -> None:
-        from scipy import sparse
-
-        if hasattr(adjacency, "adj"):
-            from networkx import to_scipy_sparse_array
-
-            adjacency = to_scipy_sparse_array(adjacency)
-        elif not (sparse.issparse(adjacency) or isinstance(adjacency, np.ndarray)):
-            sources, targets, size = _listed_edges(adjacency)
-            adjacency = sparse.coo_array((np.ones(len(sources)), (sources, targets)), (size, size))
-        shape = adjacency.shape
-        if len(shape) != 2 or shape[0] != shape[1] or not 0 < shape[0] <= _MOST_SITES:
+        matrix = read_graph(adjacency, "adjacency")
+        if not 0 < matrix.shape[0] <= _MOST_SITES:
             raise ModelError(
-                f"an adjacency matrix must be square, with 1 to {_MOST_SITES:,} rows; got {shape}."
+                f"a graph may have 1 to {_MOST_SITES:,} sites; got {matrix.shape[0]:,}."
             )
-        matrix = sparse.csr_array(adjacency, dtype=float, copy=True)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        if not ((matrix.data > 0) & np.isfinite(matrix.data)).all():
+        if (matrix.data < 0).any():
             raise ModelError("the weights of a graph's edges must be finite and not negative.")
-        self.shape, edges = (int(shape[0]),), matrix.tocoo()
+        self.shape, edges = (int(matrix.shape[0]),), matrix.tocoo()
         self._connect(edges.row, edges.col, edges.data)
-
-
-def _listed_edges(lists: Any) -> tuple[Ints, Ints, int]:
-    try:
-        rows = [lists[k] for k in range(len(lists))] if isinstance(lists, Mapping) else list(lists)
-        edges = [(source, target) for source, row in enumerate(rows) for target in row]
-    except (TypeError, KeyError):
-        raise ModelError(
-            "a graph is a list of neighbours for each of the sites 0, 1, ..., a matrix, or a "
-            f"NetworkX graph; got {lists!r:.60}."
-        ) from None
-    for source, target in edges:
-        if not (isinstance(target, Integral) and target in range(len(rows))):
-            raise ModelError(
-                f"site {source} lists {target!r}, but the sites run from 0 to {len(rows) - 1}."
-            )
-    if len(set(edges)) < len(edges):
-        raise ModelError(
-            "a site lists one neighbour twice. If this is a matrix, pass it as a NumPy array."
-        )
-    sources, targets = np.array(edges, np.int64).reshape(-1, 2).T
-    return sources, targets, len(rows)

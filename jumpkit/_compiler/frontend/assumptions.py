@@ -1,5 +1,6 @@
 """What compiled code takes for granted about the parameters, which `replace` may change."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +32,7 @@ class Assumptions:
     Attributes:
         changing: The parameters that a callback may change, of which nothing is assumed.
         pinned: By name, which elements of a parameter are compiled in.
+        span: The times for which the code holds.
     """
 
     def __init__(self, problem: JumpProblem, changing: set[str]) -> None:
@@ -38,6 +40,7 @@ class Assumptions:
         self._kinds: dict[str, type] = {}
         self._booleans: dict[str, bool] = {}
         self.pinned: dict[str, Any] = {}
+        self.span = (-math.inf, math.inf)
 
     @cached_property
     def values(self) -> Floats:
@@ -53,11 +56,17 @@ class Assumptions:
         integers = [name for name, kind in self._kinds.items() if kind is int]
         return not self.changing.isdisjoint([*self.pinned, *integers])
 
+    def concern(self, name: str) -> bool:
+        """Whether anything is assumed of a parameter."""
+        kind, flag = self._kinds.get(name, float), self._booleans.get(name)
+        return name not in self.changing and bool(name in self.pinned or kind is not float or flag)
+
     def hold_for(self, problem: JumpProblem) -> bool:
         """Whether the code suits a problem that `replace` has made."""
         new, old = problem._values["p"], self._problem._values["p"]
         return (
-            all((type(new[name]) is bool) == was for name, was in self._booleans.items())
+            self.span[0] <= problem.tspan[0] <= problem.tspan[1] <= self.span[1]
+            and all((type(new[name]) is bool) == was for name, was in self._booleans.items())
             and all(kind_of(problem, name) is kind for name, kind in self._kinds.items())
             and all(
                 new[name] is old[name] or (np.ravel(new[name]) == np.ravel(old[name]))[mask].all()
@@ -101,10 +110,13 @@ class Assumptions:
         """Assume that these slots, of one parameter, keep their values."""
         if len(slots):
             name = self._layout.name_at(int(slots[0]))
-            field = self._layout.fields[name]
-            if name not in self.pinned:
-                self.pinned[name] = np.zeros(field.stop - field.start, bool)
-            self.pinned[name][slots - field.start] = True
+            self.fix(name)
+            self.pinned[name][slots - self._layout.fields[name].start] = True
+
+    def fix(self, name: str) -> None:
+        """Assume that a parameter does not change during a run, whatever its value."""
+        field = self._layout.fields[name]
+        self.pinned.setdefault(name, np.zeros(field.stop - field.start, bool))
 
     def folded(self, x: Expr) -> Expr:
         """An expression in fixed parameters alone as a constant; any other as it is."""

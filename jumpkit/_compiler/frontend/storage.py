@@ -21,7 +21,7 @@ class Storage:
     """
 
     def __init__(self, problem: JumpProblem, changing: Iterable[str] = ()) -> None:
-        self.problem, self.changing = problem, set(changing)
+        self.problem, self.changing = problem, {*changing, *problem._steered}
         self.assumptions = Assumptions(problem, self.changing)
         self._state, self._parameters = problem._state, problem._parameters
         self._first = self.size = problem._parameters.stop

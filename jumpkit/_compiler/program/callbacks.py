@@ -79,6 +79,7 @@ class Actions:
         self.labels: dict[int, str] = {}
         self._delays: list[tuple[Any, Body]] = []
         self._links: list[tuple[Any, Any]] = []
+        self._writes_parameters = False
         self._effects = [self._add_callback(k, each) for k, each in enumerate(problem.callbacks)]
         self._derivation = self._add_derivation()
 
@@ -150,7 +151,9 @@ class Actions:
         if role is not Role.DERIVATION:
             _warn_if_idle(translation)
         if role is not Role.AFFECT:
-            self._translator.storage.changing.update(self._parameters_written(translation))
+            written = self._parameters_written(translation)
+            self._translator.storage.changing.update(written)
+            self._writes_parameters |= bool(written)
 
     def _parameters_written(self, translation: Translation) -> list[str]:
         if translation.reach:
@@ -180,7 +183,7 @@ class Actions:
 
     def _add_derivation(self) -> int:
         problem = self._problem
-        if not (problem._derived and self._translator.storage.changing):
+        if not (problem._derived and self._writes_parameters):
             return NO_EFFECT
         rules = tuple((name, problem._given["p"][name].function) for name in problem._derived)
 

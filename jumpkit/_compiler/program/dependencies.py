@@ -5,6 +5,7 @@ signal. That keeps the graph linear in the size of the model even where one spec
 thousands of reactions. It is multiplied out only if the result is small.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -62,13 +63,14 @@ def _joined(sends: Rows, listeners: Rows) -> tuple[Any, Any]:
 
 def declared_graphs(problem: JumpProblem) -> list[tuple[int, int, Any]]:
     """The user's graphs: each covers the jumps from a first index up to a stop."""
+    graphs, covered = [], 0
     if problem._dependencies is not None:
-        return [(0, problem.n_jumps, problem._dependencies)]
-    return [
-        (problem._offsets[k], problem._offsets[k + 1], vars(jump)["_edges"])
-        for k, jump in enumerate(problem.jumps)
-        if "_edges" in vars(jump)
-    ]
+        covered = problem.n_jumps if problem._n_declared is None else problem._n_declared
+        graphs.append((0, covered, problem._dependencies))
+    for jump, (first, stop) in zip(problem.jumps, pairwise(problem._offsets), strict=True):
+        if "_edges" in vars(jump) and first >= covered:
+            graphs.append((first, stop, vars(jump)["_edges"]))
+    return graphs
 
 
 def _check(problem: JumpProblem, writes: Rows, rates: Rates) -> None:

@@ -103,7 +103,7 @@ def explain(problem: JumpProblem) -> str:
             lines.append(
                 f"  The solver stops wherever one of {count} terms switches or turns in time."
             )
-    if pinned := program.storage.assumptions.pinned:
+    if pinned := [name for name, mask in program.storage.assumptions.pinned.items() if mask.any()]:
         lines.append(f"Compiled in, so that changing them compiles again: {_names(pinned)}")
     translations = program.translator.translations
     lines += ["Functions"] if translations else []

@@ -125,6 +125,14 @@ class Program:
     def calls_python(self) -> bool:
         return any(each.way == "Python" for each in self.translator.translations)
 
+    def takes_for_granted(self, name: str) -> bool:
+        """Whether the code would miss a change to a parameter in the middle of a run."""
+        in_python = (x.reach for x in self.translator.translations if x.way == "Python")
+        kept = any(reach and name in reach.parameters for reach in in_python)
+        return self.storage.assumptions.concern(name) or (
+            kept and name not in self.storage.changing
+        )
+
     def rate_routines(self) -> Routines:
         """The rates that are not in the mass-action table."""
         pieces = self.rates.pieces

@@ -50,6 +50,7 @@ class Trace(NamedTuple):
         stores: Pairs of a slot and its new value, to be stored in this order.
         fails: The condition under which Python would raise an exception.
         fields: The first slot of each variable or parameter that it writes to.
+        returns: False if it always fails, or cannot happen.
     """
 
     results: dict[int, Expr]
@@ -58,6 +59,7 @@ class Trace(NamedTuple):
     fails: Expr = NO
     members: Any = None
     fields: frozenset[int] = frozenset()
+    returns: bool = True
 
     def roots(self) -> list[Expr]:
         """All its expressions. A static slot stands as its `load`."""
@@ -139,7 +141,7 @@ class _Tracer:
 
     def traces(self) -> list[Trace]:
         whole = self._explore({})
-        if not whole.results and whole.fails is not NO:
+        if not whole.returns and whole.fails is not NO:
             if not self._source.members or self._source.members == len(self._members):
                 raise Untraceable("it always raises an exception")
             whole = whole._replace(results={0: constant(np.nan)})
@@ -229,7 +231,7 @@ class _Tracer:
         try:
             results = source.call(run, member, u, p, TIME, SymbolicRng(), _History())
         except DeadEnd:
-            return Trace({}, [], (), context.fails)
+            return Trace({}, [], (), context.fails, returns=False)
         for store in context.notes.get(Store, ()):
             store.check_aliases()
         stores = [pair for each in fields.values() for pair in each.stores(self._scrap)]
@@ -275,10 +277,10 @@ class _Tracer:
         return view(layout, get, put)
 
     def _either(self, condition: Expr, a: Trace, b: Trace) -> Trace:
-        """Merge two passes. One that has no results always fails, or cannot happen."""
+        """Merge two passes."""
         fails = where(condition, a.fails, b.fails)
-        if not (a.results and b.results):
-            return (a if a.results else b)._replace(fails=fails)
+        if not (a.returns and b.returns):
+            return (a if a.returns else b)._replace(fails=fails)
         results = _Results(a.results, a.shape).merged(condition, _Results(b.results, b.shape))
         if all(isinstance(slot, int) for slot, _ in a.stores + b.stores):
             first, second = dict(a.stores), dict(b.stores)

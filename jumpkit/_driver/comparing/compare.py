@@ -226,7 +226,7 @@ def _memory(plan: Plan) -> float:
     """The bytes of the tables that the aggregator has worked in, or NaN if it keeps none."""
     key = (plan.aggregator, plan.request.integrator)
     idle: list[Any] = compile_problem(plan.problem).once(key, list)
-    return _bytes(idle[-1]._scheduler, set()) if idle else math.nan
+    return _bytes(idle[-1].scheduler, set()) if idle else math.nan
 
 
 def _bytes(struct: Struct, seen: set[int]) -> int:

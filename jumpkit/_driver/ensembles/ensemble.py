@@ -17,7 +17,7 @@ from jumpkit._driver.ensembles import released
 from jumpkit._driver.ensembles.checkpoint import Checkpoint, failed_paths
 from jumpkit._driver.ensembles.job import Chunk, Sweep, checked_sweep, joined
 from jumpkit._driver.ensembles.workers import Workers
-from jumpkit._driver.plan import Plan, whole_number
+from jumpkit._driver.plan import DEFAULT_POINTS, Plan, whole_number
 from jumpkit._driver.progress import reporter
 from jumpkit._driver.registry import aggregators
 from jumpkit._driver.solve import provenance, solve
@@ -28,7 +28,6 @@ from jumpkit._results.paths import Paths
 from jumpkit._results.reduction import Summary
 
 _OPTIONS = frozenset(solve.__kwdefaults__ or ())
-_DEFAULT_POINTS = 101
 _CHUNKS_PER_WORKER = 8
 _FIXED_CHUNKS = 128
 _CHUNK_BYTES = 1 << 23
@@ -68,7 +67,7 @@ def ensemble(
         raise TypeError(unknown_name("option", name, sorted(_OPTIONS)))
     n, workers = whole_number("n", n, 1), _worker_count(workers, executor)
     if saveat is None and isinstance(problem, JumpProblem):
-        saveat = np.linspace(*problem.tspan, _DEFAULT_POINTS)
+        saveat = np.linspace(*problem.tspan, DEFAULT_POINTS)
     store = None if checkpoint is None else Checkpoint(checkpoint)
     seed = store.manifest.get("seed") if store and seed is None else seed
     plan = Plan(problem, aggregator, many=True, seed=seed, saveat=saveat, **options)

@@ -92,6 +92,20 @@ def overhead():
     )
 
 
+def stepping():
+    problem = jk.JumpProblem([jk.MassActionJump("0 -> X", 1e-3)], {"X": 0}, (0, 1000))
+
+    def legs(seed):
+        run = jk.init(problem, seed=seed)
+        return sum(run.advance(float(t)) for t in range(1000))
+
+    def solves(seed):
+        return sum(len(jk.solve(problem, seed=k).t) for k in range(1000))
+
+    (leg, _), (whole, _) = race(legs, solves)
+    yield Row("a call of advance: solves", leg / whole, 0.1, True, f"{leg * 1e3:.1f} us")
+
+
 def memory():
     code = "import jumpkit as jk, jumpkit_models as m\n"
     code += "jk.solve(m.gene2().replace(tspan=(0, {0})), saveat={0} / 100)"
@@ -103,7 +117,7 @@ def memory():
 
 
 def rows():
-    for part in (hawkes_by_hand, editing, overhead, start_up, memory):
+    for part in (hawkes_by_hand, editing, overhead, stepping, start_up, memory):
         yield from part()
 
 

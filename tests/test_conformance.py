@@ -18,8 +18,8 @@ GENERAL = [
 @pytest.mark.parametrize("case", testing.CASES)
 @pytest.mark.parametrize("name", GENERAL)
 def test_conforms(name, case):
-    if not testing.check(case, name, solver="auto"):
-        assert jk.aggregators()[name].needs_constant_rates
+    declines = jk.aggregators()[name].needs_constant_rates and case in testing.VARYING_CASES
+    assert testing.check(case, name, solver="auto") != declines
 
 
 @pytest.mark.parametrize("case", ["hybrid_reset", "state_that_turns_nan"])
@@ -78,3 +78,14 @@ def test_the_suite_passes_that_aggregator_without_its_bias():
 def test_the_suite_fails_a_biased_aggregator(bias):
     with pytest.raises(AssertionError, match=r"the mean is|do not follow the law"):
         testing.conform(Biased(**bias))
+
+
+def test_the_suite_fails_an_aggregator_that_declines_too_much():
+    @dataclass(frozen=True)
+    class Fussy(Biased):
+        def objection(self, problem):
+            return "it has jumps" if problem.n_jumps else None
+
+    assert testing.conform(Fussy()) == ["no_jumps"]
+    with pytest.raises(AssertionError, match="homodimer: it was wrongly declined"):
+        testing.conform(Fussy(), declines=testing.VARYING_CASES)

@@ -66,7 +66,10 @@ def test_a_kernel_and_its_integral_agree(kernel, mass, support):
         (lambda: jk.Hawkes(1, 0.5, KERNEL, SPAN, marks=lambda r: r.normal()), "not negative"),
         (lambda: jk.Hawkes(1, 0.5, KERNEL, SPAN, marks=lambda r: 1, past=[0]), "past_marks"),
         (lambda: jk.Hawkes(lambda: 1, 0.5, KERNEL, SPAN), "baseline"),
-        (lambda: jk.Hawkes(1, 0.5, KERNEL, SPAN).replace(params={"b": 1}), "by keyword"),
+        (
+            lambda: jk.Hawkes(1, 0.5, KERNEL, SPAN).replace(params={"b": 1}),
+            "Choose from baseline, weights, decay",
+        ),
         (lambda: jk.Hawkes(1, 0.5, KERNEL, SPAN, link="exp").stationary_rates, "no link"),
         (lambda: RandomGraph(10, 1.5, seed=0), "from 0 to 1"),
         (lambda: RandomGraph([5, 5], [0.1, 0.1], seed=0), "2 by 2"),
@@ -121,9 +124,3 @@ def test_replace_and_pickle_after_a_solve(aggregator):
     again = jk.solve(pickle.loads(pickle.dumps(model)), aggregator, seed=1)
     assert np.array_equal(first.events.time, again.events.time)
     assert first["N"].dtype == np.int64
-
-
-def test_jumps_that_read_the_history_must_come_first():
-    model = jk.Hawkes(1, 0.5, PowerLaw(2), SPAN)
-    with pytest.raises(jk.ModelError, match="must come first"):
-        jk.JumpProblem([jk.Jump(1.0, {}), *model.jumps], model.u0, SPAN)

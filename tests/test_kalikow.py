@@ -306,3 +306,10 @@ def test_bad_input_is_refused(attempt, words):
 def test_an_output_past_the_memory_limit_is_refused_at_once():
     with pytest.raises(jk.MemoryLimitError, match="candidates"):
         sample(LINE, [0], (0, 1e15))
+
+
+def test_a_sample_is_not_diagnosed_against_a_model_that_it_never_had():
+    model = kalikow.FiniteClippedHawkes(1.0, [[0, 0.3], [0.3, 0]], 0.5, 2)
+    sol = kalikow.sample(model, [0, 1], (0, 20), seed=1, stationary=False)
+    with pytest.raises(jk.ModelError, match="problem"):
+        jk.diagnostics.ogata_tests(sol)

@@ -37,3 +37,14 @@ def test_imports_point_one_way():
             if upward or (package.startswith("jumpkit_") and package != part):
                 wrong.add((path.as_posix(), target if upward else package))
     assert not wrong
+
+
+def test_no_plugin_assigns_to_a_field_of_the_run():
+    written = [
+        (file.name, node.attr)
+        for file in ROOT.glob("plugins/**/*.py")
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+        if ast.unparse(node.value) == "run"
+    ]
+    assert not written

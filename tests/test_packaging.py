@@ -6,6 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+import jumpkit as jk
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -70,3 +74,13 @@ def test_a_first_result_loads_no_heavy_library(tmp_path):
         "libsbml",
         "dask",
     }
+
+
+def test_a_misspelt_hook_is_reported():
+    class Plugin:
+        @jk.plugin.hookimpl
+        def jumpkit_agregators(self):
+            return []
+
+    with pytest.raises(jk.ModelError, match="jumpkit_aggregators"):
+        jk.plugin.register(Plugin())

@@ -95,7 +95,8 @@ def test_a_checkpoint_resumes_with_its_paths(name, tmp_path):
     for _ in range(2):
         with pytest.warns(jk.JumpkitWarning, match="others come from a newer release") as caught:
             runs = resume(model(), folder, aggregator)
-        assert any("does not record" in str(each.message) for each in caught) == (name == "unread")
+        unchecked = any("does not record" in str(each.message) for each in caught)
+        assert unchecked == (name in ("unread", "hawkes_coevolve"))
         for variable, values in expected("checkpoint", name).items():
             np.testing.assert_array_equal(runs[variable][:finished], values[:finished])
             np.testing.assert_array_equal(runs[variable][finished:], fresh[variable][finished:])

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, sparse, stats
 
 import jumpkit as jk
-from jumpkit.testing import assert_law, assert_same_law, master_equation
+from jumpkit.testing import assert_law, assert_mean, assert_same_law, master_equation
 from jumpkit_spatial import Graph, Grid, SpatialProblem
 
 BY_SITE = ["nsm", "direct_cr_direct"]
@@ -275,3 +275,17 @@ def test_a_space_without_edges(aggregator):
     decay = jk.MassActionJump("A -> 0", 1.0)
     problem = SpatialProblem(decay, {"A": 20}, (0, 1), space=Grid(1, periodic=True), hopping=1.0)
     assert_law(finals(problem, aggregator)["A"][:, 0], stats.binom(20, 1 / np.e))
+
+
+def test_a_graph_is_numbered_as_hawkes_numbers_it():
+    graph = nx.DiGraph([(2, 2), (0, 1)])
+    graph.remove_edge(2, 2)
+    problem = SpatialProblem([], {"A": [100, 0, 0]}, (0, 50), space=Graph(graph), hopping=1.0)
+    assert jk.solve(problem, seed=1)["A"][-1].tolist() == [0, 100, 0]
+    assert jk.Hawkes(1, graph, lambda s: 0.01, (0, 1)).terms[0].weights[1, 0] == 1
+
+
+def test_the_flat_form_reads_an_element_of_a_parameter():
+    jump = jk.MassActionJump("0 -> A", "k[1]")
+    problem = SpatialProblem([jump], {"A": 0}, (0, 2), {"k": [1, 5]}, space=Grid(3), hopping=1.0)
+    assert_mean(jk.ensemble(problem, 500, "nrm", seed=1)["A"][:, -1].sum(axis=1), 30)

@@ -364,3 +364,11 @@ def test_a_spike_through_a_dense_matrix_writes_only_to_the_neighbours(affect):
                 found = after(first.replace(params={"w": w}), i, state, 0.0)
                 for name, expected in in_python(affect, state, {"w": w}, 0.0, i)[1].items():
                     np.testing.assert_allclose(found[name], expected)
+
+
+def test_extend_keeps_a_declared_graph():
+    family = jk.JumpFamily(9, lambda i, u, p, t: float(str(1 + u.x[i])), {"x": 1}, constant=True)
+    plain = jk.JumpProblem(family, {"x": np.zeros(9)}, (0, 1), dependencies=[[k] for k in range(9)])
+    with pytest.warns(jk.SlowFunctionWarning):
+        program = jk.plugin.compile_problem(plain.extend(observables={"y": lambda u, p, t: t}))
+    assert program.dependencies.degrees().max() == 1

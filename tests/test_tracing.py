@@ -266,6 +266,7 @@ RATES = cases(
     frame=lambda u, p, t: (
         FRAME.loc[int(t), "a"] + FRAME.b[int(t)] + FRAME.iat[int(t), 1] + FRAME["a"].values[int(t)]
     ),
+    frame_column=lambda u, p, t: FRAME.loc[int(t), "a" if u.k > 1 else "b" if t > 5 else "a"],
     frame_row=lambda u, p, t: FRAME.iloc[int(t)]["b"] * (FRAME.name[int(u.k)] == "x"),
     bands=lambda u, p, t: BANDS[t],
     special=lambda u, p, t: (
@@ -447,7 +448,8 @@ FAMILIES = cases(
     ),
     objects=lambda i, u, p, t: AGENTS[i].rate(u.v) + AGENTS[i].weight,
     frame=lambda i, u, p, t: (
-        FRAME.loc[i, "a"] * (2 if FRAME.name[i] == "x" else t) + SERIES.get(i + 1990, 0)
+        FRAME.loc[i, "a" if i % 3 else "b"] * (2 if FRAME.name[i] == "x" else t)
+        + SERIES.get(i + 1990, 0)
     ),
     table_by_member=lambda i, u, p, t: ROWS[int(t) % 24, i % 3] + p.rows[i % 24, int(u.k) % 3],
     fraction=lambda i, u, p, t: u.x[ARRAYS[i]].mean() if len(LISTS[i]) else 0.0,

@@ -92,6 +92,8 @@ class Plan:
         if problem is None:
             return run_paths(self.original, self.problem, self.aggregator, self.request, paths)
         request, recast = self.request, self._recast(problem)
+        if problem.max_step < request.max_step == self.original.max_step:
+            request = dataclasses.replace(request, max_step=problem.max_step)
         if compile_problem(recast) is not compile_problem(self.problem):
             _, slots = _columns(compile_problem(recast), tuple(self.columns))
             request = dataclasses.replace(request, slots=slots)

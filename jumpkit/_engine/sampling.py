@@ -47,11 +47,15 @@ class Sampler(Aggregator):
         return problem
 
 
-def once(problem: Any, build: Callable[[Any], _T]) -> _T:
-    """`build(problem)`, kept for as long as the problem lives."""
-    if build not in problem._cached:
-        problem._cached.setdefault(build, build(problem))
-    return problem._cached[build]  # type: ignore[no-any-return]
+def once(problem: Any, build: Callable[[Any], _T], *, shared: bool = False) -> _T:
+    """`build(problem)`, kept for as long as the problem lives.
+
+    If it is `shared`, it also serves the problems that differ only in their parameters or span.
+    """
+    kept = problem._shared if shared else problem._cached
+    if build not in kept:
+        kept.setdefault(build, build(problem))
+    return kept[build]  # type: ignore[no-any-return]
 
 
 def _count_and_mark(i: int, u: Any, p: Any, t: float) -> Any:

@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jumpkit._hawkes.kernels import Custom, Exponential, Kernel, PowerLaw, Step
+from jumpkit._base.errors import ModelError
+from jumpkit._hawkes.kernels import Custom, Exponential, Kernel, Step
+from jumpkit._hawkes.reading import Reading, constants
+from jumpkit._model.components import Component
 from jumpkit._model.jumps import JumpFamily
 from jumpkit._native.struct import Floats
 
@@ -17,8 +20,16 @@ _FORGOTTEN = 60.0  # Decay times, after which an exponential is below 1e-26 of i
 _BASELINE_PIECES = 256
 
 
-class _Leading(JumpFamily):
-    leads = True
+class _Leading(Component):
+    """The jumps as release 0.1 pickled them, which index `history` by node."""
+
+    def longest_step(self, values: Any, tspan: tuple[float, float]) -> float:
+        return vars(self)["_max_step"]  # type: ignore[no-any-return]
+
+    def written(self, problem: Any, first: int, assumptions: Any) -> JumpFamily:
+        if first:
+            raise ModelError("the jumps of this Hawkes process must come first in `jumps`.")
+        return self
 
 
 def kernel_envelope(kernel: Step | Custom) -> tuple[Floats, Floats, Floats] | None:
@@ -36,9 +47,13 @@ def kernel_envelope(kernel: Step | Custom) -> tuple[Floats, Floats, Floats] | No
 
 def baseline_envelope(model: "Hawkes") -> tuple[Floats, Floats, Floats] | None:
     """Knots across the span, and bounds on a baseline that varies, as from `envelope`; or None."""
+    return _baseline_envelope(model, model.tspan)
+
+
+def _baseline_envelope(model: "Hawkes", tspan: tuple[float, float]) -> Any:
     from jumpkit._compiler.frontend.envelope import envelope
 
-    knots = np.linspace(*model.tspan, _BASELINE_PIECES + 1)
+    knots = np.linspace(*tspan, _BASELINE_PIECES + 1)
     bounds = envelope(model.baseline, model.n_nodes, knots)
     return bounds and (knots, *bounds)
 
@@ -58,54 +73,80 @@ def _dispatch(kernels: list[Kernel]) -> Any:
     return chain
 
 
-def _kernel_ranges(kernels: list[Kernel]) -> tuple[Any, Floats, bool]:
-    """A function for the least and most of kernel `k` from `s` to `s + width`; for how long each
-    kernel acts; and whether all have bounds. With a width of 0 the function gives the value."""
-    kinds, (heights, rates, powers, lags, reach) = [], np.zeros((5, len(kernels)))
-    pieces, bounded = [], True
-    for k, kernel in enumerate(kernels):
-        lags[k], reach[k], heights[k] = kernel.lag, kernel.support, kernel(kernel.lag)
-        piece = np.zeros(1), np.zeros(0), np.zeros(0)
-        if isinstance(kernel, Exponential):
-            kinds.append(_EXPONENTIAL)
-            rates[k], reach[k] = kernel.decay, kernel.lag + _FORGOTTEN / kernel.decay
-        elif isinstance(kernel, PowerLaw):
-            kinds.append(_POWER_LAW)
-            rates[k], powers[k] = 1 / kernel.cutoff, kernel.exponent
-        else:
-            assert isinstance(kernel, Step | Custom)
-            kinds.append(_STEP if isinstance(kernel, Step) else _CUSTOM)
-            found = kernel_envelope(kernel)
-            piece, bounded = found or piece, bounded and found is not None
-        pieces.append(np.array([piece[0], [*piece[1], 0.0], [*piece[2], 0.0]]))
-    knots, lows, highs = np.hstack(pieces)
-    kind, first = np.array(kinds), np.cumsum([0] + [piece.shape[1] for piece in pieces])
-    custom = _dispatch(kernels)
+def _kernel_ranges(reading: Reading) -> tuple[Any, Any, bool]:
+    """Two functions of part `k`, and whether all the parts have bounds.
 
-    def extremes(k: int, s: float, width: float) -> tuple[float, float]:
+    `shape(p, k)` gives its mass, rate, power and reach. `extremes` gives its least and most from
+    `s` to `s + width`, and so with a width of 0 its value.
+    """
+    kernels = [part.kernel for part in reading.parts]
+    names = sorted(reading.values.keys() - {"baseline", "weights"})
+    mass_at, decay_at, heights_at = (reading.places(names, x) for x in ("mass", "decay", "heights"))
+    exponent_at, cutoff_at = reading.places(names, "exponent"), reading.places(names, "cutoff")
+    zero = sum(np.size(reading.values[name]) for name in names) + 1
+    fixed, kinds, pieces, bounded = [1.0, 0.0], [], [], True
+    for k, kernel in enumerate(kernels):
+        piece: Any = [0.0], [], []  # The knots, and the places of the bounds between them.
+        if isinstance(kernel, Step):
+            kinds.append(_STEP)
+            piece = kernel.edges, *[heights_at[k] + np.arange(len(kernel.heights))] * 2
+        elif isinstance(kernel, Custom):
+            kinds.append(_CUSTOM)
+            if (found := kernel_envelope(kernel)) is not None:
+                places = zero + len(fixed) - 1 + np.arange(2 * len(found[1]))
+                piece, fixed = (found[0], *places.reshape(2, -1)), [*fixed, *found[1], *found[2]]
+            bounded &= found is not None
+        else:
+            kinds.append(_EXPONENTIAL if isinstance(kernel, Exponential) else _POWER_LAW)
+        pieces.append(np.array([piece[0], [*piece[1], zero], [*piece[2], zero]]))
+    knots, (lows, highs) = np.hstack(pieces)[0], np.hstack(pieces)[1:].astype(np.int64)
+    kind, first = np.array(kinds), np.cumsum([0] + [piece.shape[1] for piece in pieces])
+    lags, supports = np.array([(kernel.lag, kernel.support) for kernel in kernels]).T.copy()
+    number, custom = reading.joined(names, constants(np.array(fixed))), _dispatch(kernels)
+
+    def shape(p: Any, k: int) -> tuple[float, float, float, float]:
+        if kind[k] == _EXPONENTIAL:
+            decay = number(p, decay_at[k])
+            if not decay > 0.0:
+                raise ValueError("a kernel's `decay` must be above 0.")
+            return number(p, mass_at[k]), decay, 0.0, lags[k] + _FORGOTTEN / decay
+        if kind[k] == _POWER_LAW:
+            cutoff, exponent = number(p, cutoff_at[k]), number(p, exponent_at[k])
+            if not (cutoff > 0.0 and exponent > 1.0):
+                raise ValueError("a kernel's `cutoff` must be above 0, and its `exponent` above 1.")
+            return exponent - 1.0, 1.0 / cutoff, exponent, math.inf
+        return 1.0, 0.0, 0.0, supports[k]
+
+    def extremes(p: Any, k: int, rate: float, power: float, s: float, width: float) -> Any:
         s = s - lags[k]
         if s + width < 0.0:
             return 0.0, 0.0
         if kind[k] <= _POWER_LAW:
-            x = rates[k] * max(s, 0.0)
-            top = heights[k] * (math.exp(-x) if kind[k] == _EXPONENTIAL else (1 + x) ** -powers[k])
+            x = rate * max(s, 0.0)
+            top = rate * (math.exp(-x) if kind[k] == _EXPONENTIAL else (1 + x) ** -power)
             return (0.0 if width else top), top
         if kind[k] == _CUSTOM and not width:
             value = custom(k, s)
             return value, value
-        piece = first[k] + np.searchsorted(knots[first[k] : first[k + 1]], s, "right")
-        low, high = (lows[piece - 1], highs[piece - 1]) if piece > first[k] else (0.0, 0.0)
+        piece, low, high = (
+            first[k] + np.searchsorted(knots[first[k] : first[k + 1]], s, "right"),
+            0.0,
+            0.0,
+        )
+        if piece > first[k]:
+            low, high = number(p, lows[piece - 1]), number(p, highs[piece - 1])
         while piece < first[k + 1] and knots[piece] <= s + width:
-            low, high, piece = min(low, lows[piece]), max(high, highs[piece]), piece + 1
+            low, high = min(low, number(p, lows[piece])), max(high, number(p, highs[piece]))
+            piece += 1
         return low, high
 
-    return extremes, reach, bounded
+    return shape, extremes, bounded
 
 
-def _window(model: "Hawkes") -> float:
+def _window(reading: Reading) -> float:
     """Bounds hold for ever if nothing can rise; otherwise a short window keeps them tight."""
     widths = [math.inf]
-    for _, kernel in model.terms:
+    for _, kernel, *_ in reading.parts:
         if isinstance(kernel, Step):
             if kernel.lag or kernel.edges[0] or (np.diff(np.abs(kernel.heights)) > 0).any():
                 widths.append(kernel.support / 4)
@@ -113,21 +154,23 @@ def _window(model: "Hawkes") -> float:
             widths.append(kernel.support / 8)
         elif kernel.lag:
             widths.append(max(kernel.lag / 4, 1 / kernel(kernel.lag)))
-    if callable(model.baseline):
-        widths.append((model.tspan[1] - model.tspan[0]) / 64 or 1.0)
+    if callable(reading.model.baseline):
+        widths.append((reading.tspan[1] - reading.tspan[0]) / 64 or 1.0)
     return float(min(widths))
 
 
-def _baseline_range(model: "Hawkes", width: float) -> Any:
+def _baseline_range(reading: Reading, width: float) -> Any:
     """A function for the least and most of a baseline over a window; or None."""
-    levels = model.baseline
-    if not callable(levels):
-        return lambda i, t: (levels[i], levels[i])
-    if (found := baseline_envelope(model)) is None:
+    model = reading.model
+    if not callable(model.baseline):
+        level = reading.baseline()
+        return lambda i, u, p, t: (level(i, u, p, t), level(i, u, p, t))
+    if model.reads_state or (found := _baseline_envelope(model, reading.tspan)) is None:
         return None
+    reading.keep_to_span()
     knots, lows, highs = found
 
-    def extremes(i: int, t: float) -> tuple[float, float]:
+    def extremes(i: int, u: Any, p: Any, t: float) -> tuple[float, float]:
         if not knots[0] <= t <= knots[-1]:
             return -math.inf, math.inf
         row, first = i % len(lows), np.searchsorted(knots[:-1], t, "right") - 1
@@ -137,64 +180,63 @@ def _baseline_range(model: "Hawkes", width: float) -> Any:
     return extremes
 
 
-def summing_jumps(model: "Hawkes", baseline: Any, graph: Any) -> JumpFamily:
+def summing_jumps(reading: Reading) -> JumpFamily:
     """The jumps of any model. A rate costs one term for each event within a kernel's reach."""
+    model, first, counts = reading.model, reading.first, reading.variable("N")
     size, link, scale, refractory = (
         model.n_nodes,
         model.link_function,
         model.scale,
         model.refractory,
     )
-    extremes, reach, bounded = _kernel_ranges([kernel for _, kernel in model.terms])
-    edges = [weights.tocoo() for weights, _ in model.terms]
-    targets = np.concatenate([each.row for each in edges])
-    order = np.argsort(targets, kind="stable")
-    starts = np.searchsorted(targets[order], np.arange(size + 1))
-    sources = np.concatenate([each.col for each in edges])[order]
-    weights = np.concatenate([each.data for each in edges])[order]
-    kernels = np.repeat(np.arange(len(edges)), [each.nnz for each in edges])[order]
+    shape, extremes, bounded = _kernel_ranges(reading)
+    order = np.argsort(reading.edges.targets, kind="stable")
+    targets, sources, places, parts = (each[order] for each in reading.edges)
+    starts, weight = np.searchsorted(targets, np.arange(size + 1)), reading.reader("weights")
     past, past_nodes, past_factors = model.past_events
     past_starts = np.searchsorted(past_nodes, np.arange(size + 1))
     last_past = np.full(size, -math.inf)
     np.maximum.at(last_past, past_nodes, past)
-    window, draw, productivity = _window(model), model.marks, model.productivity
-    baseline_range = _baseline_range(model, window)
+    window, draw, productivity = _window(reading), model.marks, model.productivity
+    baseline, baseline_range = reading.baseline(), _baseline_range(reading, window)
 
     def strength(history: Any, j: int, event: int) -> Any:
-        return productivity(history.marks(j)[event])  # type: ignore[misc]
+        return productivity(history.marks(first + j)[event])  # type: ignore[misc]
 
     factor = strength if productivity else lambda history, j, event: 1.0
 
-    def input_range(i: int, t: float, width: float, history: Any) -> tuple[float, float]:
+    def input_range(i: int, p: Any, t: float, width: float, history: Any) -> tuple[float, float]:
         least = most = 0.0
         for edge in range(starts[i], starts[i + 1]):
-            j, k, low, high = sources[edge], kernels[edge], 0.0, 0.0
-            times, earlier = history[j], past_starts[j + 1]
+            j, k, low, high = sources[edge], parts[edge], 0.0, 0.0
+            mass, rate, power, reach = shape(p, k)
+            times, earlier = history[first + j], past_starts[j + 1]
             for event in range(len(times) - 1, past_starts[j] - earlier - 1, -1):
                 s = t - (times[event] if event >= 0 else past[earlier + event])
-                if s >= reach[k]:
+                if s >= reach:
                     break
                 gain = factor(history, j, event) if event >= 0 else past_factors[earlier + event]
-                bottom, top = extremes(k, max(s, 0.0), width)
+                bottom, top = extremes(p, k, rate, power, max(s, 0.0), width)
                 low, high = low + gain * bottom, high + gain * top
-            least += min(weights[edge] * low, weights[edge] * high)
-            most += max(weights[edge] * low, weights[edge] * high)
+            mass *= weight(p, places[edge])
+            least, most = least + min(mass * low, mass * high), most + max(mass * low, mass * high)
         return least, most
 
     def intensity(i: int, u: Any, p: Any, t: float, history: Any) -> Any:
-        own = history[i]
+        own = history[first + i]
         if refractory[i] and t < (own[-1] if len(own) else last_past[i]) + refractory[i]:
             return 0.0
-        return scale[i] * link(baseline(i, t) + input_range(i, t, 0.0, history)[0])
+        return scale[i] * link(baseline(i, u, p, t) + input_range(i, p, t, 0.0, history)[0])
 
     def upper(i: int, u: Any, p: Any, t: float, history: Any) -> Any:
-        (low, high), (least, most) = baseline_range(i, t), input_range(i, t, window, history)
+        low, high = baseline_range(i, u, p, t)
+        least, most = input_range(i, p, t, window, history)
         return scale[i] * max(link(low + least), link(high + most))
 
     def count_and_mark(i: int, u: Any, p: Any, t: float, rng: Any) -> Any:
-        u.N[i] += 1
+        u[counts][i] += 1
         return draw(rng)  # type: ignore[misc]
 
     bounds: Any = {"upper": upper, "window": window} if bounded and baseline_range else {}
-    affect: Any = count_and_mark if draw else {"N": 1}
-    return _Leading(size, intensity, affect, dependencies=graph, name="node", **bounds)
+    affect: Any = count_and_mark if draw else {counts: 1}
+    return JumpFamily(rate=intensity, affect=affect, **reading.family(), **bounds)

@@ -1,7 +1,8 @@
 """Check the arguments of `Hawkes`, and bring each to one form."""
 
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +87,8 @@ def checked_link(link: Any) -> Any:
     return link if isinstance(link, str | None) else frozen_function("link", link)
 
 
-def _takes(function: Any, count: int) -> bool:
+def takes(function: Any, count: int) -> bool:
+    """Whether it can be called with so many arguments."""
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:
@@ -97,7 +99,7 @@ def _takes(function: Any, count: int) -> bool:
 
 
 def checked_baseline(given: Any, size: int, start: float, signed: bool) -> Any:
-    """An array, or a function of the node and the time."""
+    """An array; a function of the node and the time; or one that reads the state, as given."""
     if isinstance(given, list | tuple) and any(map(callable, given)):
         constants = per_node(
             "baseline", [0 if callable(b) else b for b in given], size, signed=signed
@@ -110,9 +112,11 @@ def checked_baseline(given: Any, size: int, start: float, signed: bool) -> Any:
     if not callable(given):
         return per_node("baseline", given, size, signed=signed)
     function = frozen_function("baseline", given)
-    if not _takes(function, 1):
-        if not _takes(function, 2):
-            raise ModelError("a `baseline` that is a function must take (t) or (i, t).")
+    if not takes(function, 1):
+        if not any(takes(function, count) for count in (2, 3, 4)):
+            raise ModelError(
+                "a `baseline` that is a function must take (t), (i, t), (u, p, t) or (i, u, p, t)."
+            )
         return function
     first = function(start)
     per_node("baseline", first, size, signed=signed)
@@ -129,7 +133,8 @@ def _matrix(weights: Any) -> Any:
     return matrix
 
 
-def _kernel(given: Any, horizon: float) -> Kernel:
+def checked_kernel(given: Any, horizon: float) -> Kernel:
+    """A bare function lasts for `horizon`."""
     if isinstance(given, Kernel):
         return given
     if isinstance(given, type) or not callable(given):
@@ -144,7 +149,7 @@ def _pairs(weights: Any, kernel: Any, horizon: float) -> list[Term]:
     from scipy import sparse
 
     if not isinstance(kernel, list | tuple | np.ndarray):
-        return [Term(_matrix(weights), _kernel(kernel, horizon))]
+        return [Term(_matrix(weights), checked_kernel(kernel, horizon))]
     table = np.array(kernel, object)
     if table.ndim == 1:
         listed = isinstance(weights, list | tuple) or np.ndim(weights) in (1, 3)
@@ -153,7 +158,10 @@ def _pairs(weights: Any, kernel: Any, horizon: float) -> list[Term]:
                 f"a list of {len(table)} kernels needs a list of as many weight matrices. For a "
                 "kernel on each edge, give a square table of kernels."
             )
-        return [Term(_matrix(w), _kernel(k, horizon)) for w, k in zip(weights, table, strict=True)]
+        return [
+            Term(_matrix(w), checked_kernel(k, horizon))
+            for w, k in zip(weights, table, strict=True)
+        ]
     matrix = _matrix(weights)
     if table.shape != matrix.shape:
         raise ModelError(
@@ -166,7 +174,7 @@ def _pairs(weights: Any, kernel: Any, horizon: float) -> list[Term]:
     return [
         Term(
             sparse.csr_array((edges.data[k], (edges.row[k], edges.col[k])), edges.shape),
-            _kernel(table[edges.row[k[0]], edges.col[k[0]]], horizon),
+            checked_kernel(table[edges.row[k[0]], edges.col[k[0]]], horizon),
         )
         for k in groups.values()
     ] or [Term(matrix, Exponential(1.0))]
@@ -227,3 +235,25 @@ def checked_past(times: Any, marks: Any, productivity: Any) -> tuple[Past, int |
             raise ModelError(f"the productivity of a past mark is negative: {factor.min():g}.")
     order = np.lexsort((time, node))
     return Past(time[order], node[order], factor[order]), len(rows) or None
+
+
+def check_past_is_over(past: Past, start: float) -> None:
+    if (last := past.time.max(initial=-math.inf)) > start:
+        raise ModelError(
+            f"`past` has an event at {last:g}, after the span starts at {start:g}. Start the span "
+            "later, or drop the event."
+        )
+
+
+def longest_step(kernels: Iterable[Kernel], refractory: Any) -> float:
+    """The longest step with which an integrator cannot miss a pulse that starts after a gap."""
+    widths = [math.inf]
+    for kernel in kernels:
+        if isinstance(kernel, Step):
+            if kernel.lag or kernel.edges[0] or len(kernel.heights) > 1 or refractory:
+                widths.append(np.diff(kernel.edges).min())
+        elif isinstance(kernel, Custom):
+            widths.append(kernel.length / 32)
+        elif kernel.lag or refractory:
+            widths.append(4 / kernel(kernel.lag))
+    return float(min(widths))

@@ -1,97 +1,82 @@
-"""A Hawkes process as a family of jumps, for the general aggregators.
+"""A Hawkes process as a family of jumps, for the general aggregators and for larger problems."""
 
-With a few exponential kernels, the state holds each node's decaying input, and the rates are
-traced. Any other model sums over `history`, and comes with its own bounds.
-"""
-
-import math
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
-from scipy import sparse
 
+from jumpkit._base.errors import ModelError
+from jumpkit._hawkes import recursion
 from jumpkit._hawkes.history import summing_jumps
-from jumpkit._hawkes.kernels import Exponential
+from jumpkit._hawkes.input import check_past_is_over, longest_step
+from jumpkit._hawkes.reading import Reading, parts_of
+from jumpkit._model.components import Component, Named
 from jumpkit._model.jumps import JumpFamily
-from jumpkit._model.problem import JumpProblem
+from jumpkit._model.layout import Derived
 
 if TYPE_CHECKING:
     from jumpkit._hawkes.process import Hawkes
 
-_MOST_DECAYS = 8
+
+def _unwritten(*arguments: Any) -> NoReturn:
+    raise ModelError("the jumps of a Hawkes process run only as a whole, in a problem's `jumps`.")
 
 
-def general_problem(model: "Hawkes") -> JumpProblem:
-    """The same process, with none of its structure left but the graph."""
-    kernels = {kernel for _, kernel in model.terms}
-    recursive = all(isinstance(kernel, Exponential) and not kernel.lag for kernel in kernels)
-    edges: Any = sum(abs(weights) for weights, _ in model.terms)
-    graph = sparse.csr_array(edges.T)
-    levels = model.baseline
-    baseline = levels if callable(levels) else lambda i, t: levels[i]
-    state = {"N": np.zeros(model.n_nodes)}
-    if recursive and len(kernels) <= _MOST_DECAYS:
-        jumps = _recursive_jumps(model, baseline, graph, state)
-    else:
-        jumps = summing_jumps(model, baseline, graph)
-    vars(jumps)["_max_step"] = model.max_step  # It goes with them into a larger problem.
-    return JumpProblem(jumps, state, model.tspan, counts="N")
+class HawkesJumps(Component):
+    """One jump for each node of `model`."""
 
+    model: "Hawkes"
 
-def _recursive_jumps(model: "Hawkes", baseline: Any, graph: Any, state: Any) -> JumpFamily:
-    """`input[k, i]` is what node `i` had from the `k`th decay at the time `updated[i]`."""
-    by_decay: dict[float, Any] = {}
-    for weights, kernel in model.terms:
-        decay = float(kernel(0.0))
-        by_decay[decay] = by_decay.get(decay, 0) + weights * decay
-    decays, parts, size = np.array(list(by_decay)), len(by_decay), model.n_nodes
-    starts, targets = graph.indptr, graph.indices
-    sources = np.repeat(np.arange(size), np.diff(starts))
-    kicks = np.zeros((parts, len(targets)))
-    if len(targets):
-        kicks[:] = [matrix[targets, sources] for matrix in by_decay.values()]
-    link, scale, refractory = model.link_function, model.scale, model.refractory
-    draw = model.marks or (lambda rng: math.nan)
-    productivity = model.productivity or (lambda mark: 1.0)
+    def __init__(self, model: "Hawkes") -> None:
+        super().__init__(model.n_nodes, _unwritten, _unwritten, name="node")
+        vars(self)["model"] = model
 
-    time, node, factor = model.past_events
-    start = model.tspan[0] if not len(time) else time.max()
-    state["updated"] = np.full(size, start)
-    state["input"] = [
-        matrix @ np.bincount(node, factor * np.exp(decay * (time - start)), size)
-        for decay, matrix in by_decay.items()
-    ]
+    @cached_property
+    def _state(self) -> Named:
+        memory = recursion.memory_of(self.model) if self.model._memory else {}
+        return {"N": np.zeros(self.size), **memory}
 
-    def intensity(i: Any, u: Any, p: Any, t: Any) -> Any:
-        total, elapsed = baseline(i, t), max(t - u.updated[i], 0.0)
-        for k in range(parts):
-            total = total + u.input[k, i] * math.exp(-decays[k] * elapsed)
-        return scale[i] * link(total)
+    def defaults(self, side: str) -> Named:
+        return self._state if side == "u" else self.model._numbers.values
 
-    def excite(j: Any, u: Any, p: Any, t: Any, rng: Any) -> Any:
-        mark = draw(rng)
-        strength = productivity(mark)
-        for edge in range(starts[j], starts[j + 1]):
-            i = targets[edge]
-            elapsed = max(t - u.updated[i], 0.0)
-            for k in range(parts):
-                faded = u.input[k, i] * math.exp(-decays[k] * elapsed)
-                u.input[k, i] = faded + strength * kicks[k, edge]
-            u.updated[i] = t
-        u.N[j] += 1
-        return mark
+    def counts(self) -> list[str]:
+        return ["N" + self.suffixes["u"]]
 
-    if not refractory.any():
-        return JumpFamily(size, intensity, excite, dependencies=graph, name="node")
+    def values_in(self, parameters: Any) -> Named:
+        """The model's own parameters, out of a problem's."""
+        defaults = self.defaults("p")
+        if "p" not in self.suffixes:
+            return defaults
+        return {name: parameters[name + self.suffixes["p"]] for name in defaults}
 
-    state["ready"] = np.full(size, -math.inf)
-    np.maximum.at(state["ready"], node, time + refractory[node])
+    def followers(self) -> dict[str, Derived]:
+        model, suffix = self.model, self.suffixes.get("p")
+        if suffix is None or not (model._memory and len(model.past_events.time)):
+            return {}
 
-    def intensity_if_ready(i: Any, u: Any, p: Any, t: Any) -> Any:
-        return intensity(i, u, p, t) if t >= u.ready[i] else 0.0
+        def from_past(p: Any) -> Any:
+            return recursion.input_from_past(
+                model, {name: p[name + suffix] for name in model._numbers.values}
+            )
 
-    def excite_and_rest(j: Any, u: Any, p: Any, t: Any, rng: Any) -> Any:
-        u.ready[j] = t + refractory[j]
-        return excite(j, u, p, t, rng)
+        return {"input" + self.suffixes["u"]: Derived(from_past)}
 
-    return JumpFamily(size, intensity_if_ready, excite_and_rest, dependencies=graph, name="node")
+    def longest_step(self, values: Named, tspan: tuple[float, float]) -> float:
+        model, own = self.model, self.values_in(values)
+        check_past_is_over(model.past_events, tspan[0])
+        for name in own.keys() & {"baseline", "weights", "masses", "heights"}:
+            if model.link is None and np.min(own[name], initial=0) < 0:
+                if np.min(self.defaults("p")[name]) >= 0:  # The constructor has passed the others.
+                    raise ModelError(
+                        f"the {name!r} of a Hawkes process cannot be negative. Give a link, such "
+                        'as link="relu", to allow inhibition.'
+                    )
+        horizon = tspan[1] - model.past_events.time.min(initial=tspan[0])
+        kernels = [part.kernel for part in parts_of(model._numbers, own, horizon)]
+        return longest_step(kernels, model.refractory.any())
+
+    def written(self, problem: Any, first: int, assumptions: Any) -> JumpFamily:
+        reading = Reading(self, problem, first, assumptions)
+        if recursion.suits(reading):
+            return recursion.recursive_jumps(reading)
+        return summing_jumps(reading)

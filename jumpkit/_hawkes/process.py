@@ -1,7 +1,6 @@
 """`Hawkes`: a network of point processes that excite or inhibit one another."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -9,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jumpkit._base.errors import JumpkitWarning, ModelError
+from jumpkit._base.errors import JumpkitWarning, ModelError, unknown_name
 from jumpkit._hawkes import branching
 from jumpkit._hawkes.input import (
     LINKS,
     Past,
     Term,
+    check_past_is_over,
     checked_baseline,
     checked_link,
     checked_past,
@@ -22,9 +22,12 @@ from jumpkit._hawkes.input import (
     frozen_function,
     inhibits,
     is_regenerated,
+    longest_step,
     per_node,
+    takes,
 )
-from jumpkit._hawkes.kernels import Custom, Step
+from jumpkit._hawkes.kernels import SumOfExponentials
+from jumpkit._hawkes.parameters import Parameters
 from jumpkit._model.problem import JumpProblem, checked_span
 from jumpkit._native.struct import Floats
 
@@ -38,8 +41,9 @@ class Hawkes(JumpProblem):
     over the nodes `j` and their past events `T`, of `weights[i, j] * kernel(t - T)`.
 
     Args:
-        baseline: A number; one for each node; `f(t)`, which returns either; `f(i, t)`; or a list
-            of numbers and functions `f(t)`.
+        baseline: A number; one for each node; `f(t)`, which returns either; `f(i, t)`; a list of
+            numbers and functions `f(t)`; or, to read the state of a larger problem, `f(u, p, t)`
+            or `f(i, u, p, t)`.
         weights: A dense or SciPy sparse matrix in which the row is the target. (In the
             `dependencies` of a `JumpFamily`, the row is the source.) Or a NetworkX graph whose
             edges point from source to target, or a `jumpkit_hawkes.RandomGraph`.
@@ -54,8 +58,11 @@ class Hawkes(JumpProblem):
         past_marks: The marks of the events in `past`, in the same layout.
 
     Attributes:
+        params: `baseline`, unless it is a function; `weights`, of which a sparse matrix or a graph
+            gives the stored entries, row by row; and the kernels' arguments, such as `decay`.
         n_nodes: The number of nodes.
         baseline: An array with an entry for each node, or a function `f(i, t)`.
+        reads_state: Whether it is instead a function of the state, as given.
         scale, refractory: Arrays with an entry for each node.
         link, marks: As given. `link_function` is the link as a function.
         productivity: A function, or None if there are no marks.
@@ -77,7 +84,6 @@ class Hawkes(JumpProblem):
     given_terms: tuple[Term, ...]
     past_events: Past
     inhibitory: bool
-    reads_state: bool = False
 
     _arguments: dict[str, Any]  # What `replace` starts from, safe from the user's later changes.
     _open_ended: bool  # Whether a kernel is a bare function, which was cut off at the span's end.
@@ -131,18 +137,14 @@ class Hawkes(JumpProblem):
                 'as link="relu", to allow inhibition.'
             )
         self._set_span((start, end))
-        self._remember(weights, kernel, past, past_marks)
+        self._remember(baseline, weights, kernel, past, past_marks)
         self._warn_if_supercritical()
 
     def _set_span(self, tspan: tuple[float, float]) -> None:
-        if (last := self.past_events.time.max(initial=-math.inf)) > tspan[0]:
-            raise ModelError(
-                f"`past` has an event at {last:g}, after the span starts at {tspan[0]:g}. Start "
-                "the span later, or drop the event."
-            )
+        check_past_is_over(self.past_events, tspan[0])
         vars(self).update(tspan=tspan, _cached={})
 
-    def _remember(self, weights: Any, kernel: Any, past: Any, past_marks: Any) -> None:
+    def _remember(self, baseline: Any, weights: Any, kernel: Any, past: Any, marks: Any) -> None:
         kernels = np.array(kernel, object)
         lone = len(self.given_terms) == 1 and not kernels.ndim
         kept = ("baseline", "link", "scale", "refractory", "marks", "productivity")
@@ -150,9 +152,25 @@ class Hawkes(JumpProblem):
             "weights": self.given_terms[0].weights if lone else copy.deepcopy(weights),
             "kernel": kernels[()],
             "past": copy.deepcopy(past),
-            "past_marks": copy.deepcopy(past_marks),
+            "past_marks": copy.deepcopy(marks),
         }
         vars(self)["_open_ended"] = any(callable(k) and not hasattr(k, "lag") for k in kernels.flat)
+        plain = lone and not isinstance(kernel, SumOfExponentials)
+        checked = self.given_terms[0].weights if plain else None
+        vars(self)["_numbers"] = Parameters(baseline, weights, kernel, checked)
+
+    @cached_property
+    def _numbers(self) -> Parameters:
+        """The constructor sets this, so only a model that release 0.1 pickled gets here."""
+        return Parameters(*(self._arguments[name] for name in ("baseline", "weights", "kernel")))
+
+    @cached_property
+    def _memory(self) -> int:
+        """The number of rows in the variable `input`, if there is one."""
+        from jumpkit._hawkes.reading import parts_of
+        from jumpkit._hawkes.recursion import rows_of
+
+        return 0 if self._open_ended else len(set(rows_of(parts_of(self._numbers, {}, 1.0))))
 
     def __getattr__(self, name: str) -> Any:
         """The parts of a general problem, which are built only once something asks for them."""
@@ -164,32 +182,64 @@ class Hawkes(JumpProblem):
         return object.__getattribute__(self, name)
 
     def _general(self) -> JumpProblem:
-        from jumpkit._hawkes.jumps import general_problem
+        from jumpkit._hawkes.jumps import HawkesJumps
 
-        if JumpProblem not in self._shared:
-            self._shared[JumpProblem] = general_problem(self)
-        return self._shared[JumpProblem].replace(tspan=self.tspan)  # type: ignore[no-any-return]
+        bare = self._bare()
+        general = JumpProblem(HawkesJumps(bare), {}, self.tspan)
+        vars(general)["_shared"] = bare._shared
+        return general
+
+    def _bare(self) -> "Hawkes":
+        """A copy that has borrowed nothing."""
+        new = copy.copy(self)
+        for name in vars(new).pop("_borrowed", ()):
+            del vars(new)[name]
+        if "jumps" in vars(self) and not hasattr(self.jumps[0], "model"):  # Pickled by release 0.1.
+            vars(new)["_shared"] = {}
+        return new
 
     def replace(
         self, *, params: Any = None, u0: Any = None, tspan: Any = None, **changes: Any
     ) -> Any:
-        """A copy in which any of the constructor's arguments is changed.
+        """A copy in which any of `params`, or of the constructor's arguments, is changed.
 
         With `u0` the result is a plain `JumpProblem`, which only the general aggregators run.
         """
-        span = self.tspan if tspan is None else checked_span(tspan)
-        for name in changes.keys() - self._arguments.keys() | set(params or ()):
-            raise ModelError(
-                f"cannot replace {name!r}: a Hawkes problem has no `params`. Give one of "
-                f"{', '.join(self._arguments)} by keyword, as in replace(baseline=2.0)."
-            )
+        span, numbers = self.tspan if tspan is None else checked_span(tspan), dict(params or {})
+        for name in changes.keys() - self._arguments.keys():
+            if name not in self._numbers.values:
+                known = [*self._arguments, *self._numbers.values]
+                raise ModelError(unknown_name("argument or parameter", name, known))
+            numbers[name] = changes.pop(name)
+        if changes and numbers:
+            return self.replace(tspan=span, **changes).replace(params=numbers, u0=u0)
         # The bounds of a baseline that varies hold over the span only.
-        if changes or (span != self.tspan and (self._open_ended or callable(self.baseline))):
-            new = type(self)(tspan=span, **self._arguments | changes)
+        cut_off = span != self.tspan and (self._open_ended or callable(self.baseline))
+        if changes or numbers or cut_off:
+            new = object.__new__(type(self))
+            if not changes.keys() & {"marks", "productivity"}:
+                vars(new)["mean_productivity"] = self.mean_productivity
+            arguments = self._arguments | self._numbers.arguments(numbers) | changes
+            new.__init__(tspan=span, **arguments)  # type: ignore[misc]
+            if not changes and new._form == self._form:
+                vars(new)["_shared"] = self._bare()._shared
+            if self._steered:
+                vars(new)["_steered"] = self._steered
         else:
-            new = copy.copy(self)
+            new = self._bare()
             new._set_span(span)
         return new._general().replace(u0=u0) if u0 else new
+
+    @cached_property
+    def _form(self) -> Any:
+        """What two models that differ only in `params` must have in common to share their code."""
+        shapes = {name: np.shape(value) for name, value in self._numbers.values.items()}
+        kinds = [type(kernel) for _, kernel in self.given_terms]
+        return shapes, kinds, self._memory, self._numbers.pattern
+
+    @cached_property
+    def reads_state(self) -> bool:
+        return callable(self.baseline) and not takes(self.baseline, 2)
 
     def jump_name(self, index: int) -> str:
         return f"node[{index}]"
@@ -211,22 +261,7 @@ class Hawkes(JumpProblem):
 
     @cached_property
     def max_step(self) -> float:  # type: ignore[override]
-        """The longest step with which an integrator cannot miss a pulse that starts after a gap."""
-        widths = [math.inf]
-        for _, kernel in self.given_terms:
-            if isinstance(kernel, Step):
-                if (
-                    kernel.lag
-                    or kernel.edges[0]
-                    or len(kernel.heights) > 1
-                    or self.refractory.any()
-                ):
-                    widths.append(np.diff(kernel.edges).min())
-            elif isinstance(kernel, Custom):
-                widths.append(kernel.length / 32)
-            elif kernel.lag or self.refractory.any():
-                widths.append(4 / kernel(kernel.lag))
-        return float(min(widths))
+        return longest_step([kernel for _, kernel in self.given_terms], self.refractory.any())
 
     @cached_property
     def mean_productivity(self) -> float:

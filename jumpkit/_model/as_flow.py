@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
+from jumpkit._model.components import components_of
 from jumpkit._model.drift import Draft, Drift, Factor, Place, Term, summed_flow, weight
 from jumpkit._model.jumps import (
     AnyJump,
@@ -41,6 +42,11 @@ def as_flow(problem: JumpProblem, jumps: Any = None) -> JumpProblem:
     if not chosen:
         return problem
     _refuse_history(problem)
+    for part in components_of(definitions[k] for k in chosen):
+        raise ModelError(
+            f"the jumps {part.name!r} depend on their own past events, so they cannot become a "
+            "flow. Name the other jumps."
+        )
     hybrid = len(chosen) < len(definitions)
     places_of = partial(_places, problem._state)
     drift = getattr(problem.flow, "drift", None)
@@ -110,8 +116,7 @@ def _refuse_history(problem: JumpProblem) -> None:
     parts = (*problem.jumps, *problem.callbacks)
     functions = [problem.flow, problem.noise, *problem.observables.values()]
     functions += [value for part in parts for value in vars(part).values()]
-    leads = any(getattr(jump, "leads", False) for jump in problem.jumps)
-    if leads or any("history" in _arguments(each) for each in functions):
+    if any("history" in _arguments(each) for each in functions):
         raise ModelError(
             "this problem reads `history`, but a jump in the flow has no events, and the other "
             "jumps get new indices. Write the flow by hand."

@@ -59,7 +59,6 @@ class JumpOptions:
     window: Quantity | None = None
     delay: Quantity | None = None
     on_start: Affect | None = None
-    _max_step: ClassVar[float] = math.inf  # A longer ODE step could miss a pulse of its rate.
 
     def __post_init__(self: Any) -> None:
         check_quantity("rate", self.rate)
@@ -211,7 +210,7 @@ class JumpFamily(JumpOptions):
     _: KW_ONLY
     dependencies: Any = field(default=None, repr=False)
     constant: bool | None = None
-    leads: ClassVar[bool] = False  # It indexes `history` by member, so it must come first.
+    leads: ClassVar[bool] = False  # Has no effect: a family may stand anywhere in `jumps`.
 
     def __post_init__(self) -> None:
         if not isinstance(self.size, Integral) or self.size < 0:

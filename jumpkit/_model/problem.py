@@ -14,10 +14,11 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
 from jumpkit._model.callbacks import Callback
+from jumpkit._model.components import Component, components_of, settled
 from jumpkit._model.graphs import edges_of
 from jumpkit._model.jumps import AnyJump, JumpFamily, MassActionJump, size_of
 from jumpkit._model.layout import Derived, Layout, Resolver, as_numbers, derivation_order, derive
-from jumpkit._model.modules import Held, is_object, with_modules, without_modules
+from jumpkit._model.modules import WHOLE, Held, is_object, with_modules, without_modules
 from jumpkit._model.snapshot import Snapshot
 
 
@@ -96,11 +97,23 @@ class JumpProblem:
         own["_dependencies"] = (
             None if dependencies is None else edges_of(dependencies, self.n_jumps)
         )
-        own["max_step"] = min((jump._max_step for jump in self.jumps), default=math.inf)
         own["_shared"] = {}
         params, modules = without_modules({} if params is None else params)
         params, held = _without_objects(params, snapshot)
-        self._assign(_named("u", u0, snapshot), _named("p", params, snapshot), held, tspan)
+        start, numbers = _named("u", u0, snapshot), _named("p", params, snapshot)
+        if components_of(self.jumps):
+            if _sequence("u", u0):
+                raise ModelError(
+                    "these jumps bring variables of their own, so `u0` must be a dict."
+                )
+            objects = modules | held
+            given = None if _sequence("p", params) or WHOLE in modules else numbers | objects
+            own["jumps"], start, given = settled(self.jumps, start, given, {})
+            brought = {name: x for name, x in given.items() if name not in objects}
+            start, numbers = _named("u", start, snapshot), numbers | brought
+            counted = [name for part in components_of(self.jumps) for name in part.counts()]
+            own["counts"] = tuple(dict.fromkeys([*self.counts, *counted]))
+        self._assign(start, numbers, held, tspan)
         state = own["_state"] = Layout.of("variable", self._values["u"], 0, _sequence("u", u0))
         layout = Layout.of("parameter", self._values["p"], state.stop, _sequence("p", params))
         own["_parameters"] = dataclasses.replace(layout, modules=modules | held)
@@ -168,19 +181,20 @@ class JumpProblem:
         params: Mapping[str, Any] | None = None,
     ) -> "JumpProblem":
         """A new problem with these parts added, say to one that was loaded from a file."""
-        state = self.u0 if self._state.sequence else {**self._given["u"], **(u0 or {})}
         named = isinstance(self.params, Mapping)
         if (u0 and self._state.sequence) or (params and not named):
             raise ModelError(
                 "names cannot be added to a plain sequence or a module. Build a new problem."
             )
         given = with_modules(self._given["p"], self._parameters.modules)
-        parameters = {**given, **(params or {})} if named else self.params
+        kept = {"u": self._given["u"], "p": given if named else {}}
+        added = dict(params or {}) if named else None
+        jumps, state, parameters = settled([*self.jumps, *jumps], dict(u0 or {}), added, kept)
         new = JumpProblem(
-            [*self.jumps, *jumps],
-            state,
+            jumps,
+            self.u0 if self._state.sequence else state,
             self.tspan,
-            parameters,
+            parameters if named else self.params,
             flow=self.flow,
             noise=self.noise,
             callbacks=[*self.callbacks, *callbacks],
@@ -216,6 +230,19 @@ class JumpProblem:
         print(report := explain(self))
         return report
 
+    def _written(self, assumptions: Any) -> Self:
+        """The problem as the compiler sees it, with the jumps of its components written out."""
+        if not components_of(self.jumps):
+            return self
+        new, firsts = copy.copy(self), self._offsets
+        vars(new)["jumps"] = tuple(
+            _frozen_all("jumps", jump.written(self, first, assumptions), AnyJump, Snapshot())[0]
+            if isinstance(jump, Component)
+            else jump
+            for jump, first in zip(self.jumps, firsts, strict=False)
+        )
+        return new
+
     def _steering(self, names: Iterable[str]) -> Self:
         """A copy whose code takes nothing for granted about these parameters."""
         new, steered = copy.copy(self), tuple(sorted({*self._steered, *names}))
@@ -247,6 +274,8 @@ class JumpProblem:
             values = with_modules(values, layout.modules) if layout.modules else values
             shown = MappingProxyType(values) if isinstance(values, dict) else values
             vars(self)[attribute] = values[key] if layout.sequence else shown
+        steps = (x.longest_step(self._values["p"], self.tspan) for x in components_of(self.jumps))
+        vars(self)["max_step"] = min(steps, default=math.inf)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a problem cannot be changed. `replace` makes a changed copy.")
@@ -314,8 +343,6 @@ def _frozen_all(role: str, given: Any, kinds: Any, snapshot: Snapshot) -> tuple[
         if not isinstance(item, kinds):
             names = ", ".join(kind.__name__ for kind in kinds.__args__)
             raise ModelError(f"`{role}` may hold only {names}; item {position} is {item!r}.")
-        if position and getattr(item, "leads", False):
-            raise ModelError("the jumps of a Hawkes process must come first in `jumps`.")
         owner = definition_name(item, position) if role == "jumps" else f"{role}[{position}]"
         changes = {
             name: _frozen(f"the {name} of {owner!r}", value, snapshot)

@@ -34,8 +34,9 @@ class Rates(Protocol):
 
 def rates_along(seen: Observation) -> Rates:
     """The quickest way to the rates of an observation's model."""
-    if isinstance(seen.problem, Hawkes) and not (seen.solution and seen.solution._steered):
-        return HawkesRates(seen, seen.problem)
+    model, steered = seen.problem, seen.solution and seen.solution._steered
+    if isinstance(model, Hawkes) and not (model.reads_state or steered):
+        return HawkesRates(seen, model)
     return JournalRates(seen)
 
 

@@ -2,12 +2,13 @@
 
 import contextlib
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from jumpkit._driver.ensembles.ensemble import ensemble
 from jumpkit._driver.registry import aggregators
 from jumpkit._driver.solve import solve
+from jumpkit._engine.aggregator import Aggregator
 from jumpkit._model.problem import JumpProblem
 from jumpkit._results.ensemble import Ensemble
 from jumpkit._results.solution import Solution
@@ -68,6 +69,16 @@ def case(function: Callable[[Trial], None]) -> Callable[[Trial], None]:
     return function
 
 
+VARYING_CASES: set[str] = set()
+"""The names of the cases in which a rate varies between events."""
+
+
+def varying_case(function: Callable[[Trial], None]) -> Callable[[Trial], None]:
+    """Add a case that an aggregator for constant rates must decline."""
+    VARYING_CASES.add(function.__name__)
+    return case(function)
+
+
 def check(name: str, aggregator: Any, **options: Any) -> bool:
     """Run one case, with any options of `solve`. False means that the aggregator declined it.
 
@@ -81,16 +92,27 @@ def check(name: str, aggregator: Any, **options: Any) -> bool:
     return True
 
 
-def conform(aggregator: Any, **options: Any) -> list[str]:
+def conform(aggregator: Any, *, declines: Iterable[str] | None = None, **options: Any) -> list[str]:
     """Run every case, and return the names of those that the aggregator accepted and passed.
+
+    Args:
+        declines: The cases that it must decline, and no others. By default, one that has no
+            `objection` of its own must decline just those that its declared needs rule out.
 
     Raises:
         AssertionError: With every case that failed; or if the aggregator declined them all.
     """
     passed, failures = [], []
+    kind = aggregators()[aggregator] if isinstance(aggregator, str) else type(aggregator)
+    if declines is None and kind.objection is Aggregator.objection:
+        declines = VARYING_CASES if kind.needs_constant_rates else ()
+    expected = None if declines is None else set(declines)
     for name in CASES:
         try:
-            passed += [name] * check(name, aggregator, **options)
+            accepted = check(name, aggregator, **options)
+            if expected is not None and accepted == (name in expected):
+                failures.append(f"{name}: it was wrongly {'accepted' if accepted else 'declined'}")
+            passed += [name] * accepted
         except Exception as error:
             failures.append(f"{name}: {type(error).__name__}: {error}")
     require(not failures, "\n".join(failures))

@@ -13,7 +13,7 @@ from jumpkit._model.jumps import Jump
 from jumpkit._model.problem import JumpProblem
 from jumpkit.testing._constant_cases import observing_changes_nothing
 from jumpkit.testing._statistics import assert_law, assert_mean, require
-from jumpkit.testing._suite import Trial, case
+from jumpkit.testing._suite import Trial, case, varying_case
 
 
 def _counter(rate: Any, end: float, **bounds: Any) -> JumpProblem:
@@ -24,7 +24,7 @@ def _reset(u: Any, p: Any, t: float) -> None:
     u.x = 0.0
 
 
-@case
+@varying_case
 def no_frozen_rate(trial: Trial) -> None:
     def double(x: float) -> float:
         return 2 * x
@@ -43,14 +43,14 @@ def no_frozen_rate(trial: Trial) -> None:
         assert_law(trial.final(problem, "X", 2000), stats.poisson(9))
 
 
-@case
+@varying_case
 def narrow_pulse(trial: Trial) -> None:
     problem = _counter(lambda u, p, t: 100 if 5 <= t <= 5.01 else 0, 10)
     stops = None if trial.thins else [5, 5.01]
     assert_law(trial.final(problem, "X", 2000, stops=stops), stats.poisson(1))
 
 
-@case
+@varying_case
 def given_bounds(trial: Trial) -> None:
     def wave(u: Any, p: Any, t: float) -> float:
         return 1 + math.sin(t)
@@ -66,7 +66,7 @@ def given_bounds(trial: Trial) -> None:
             trial.solve(_counter(wave, end, upper=2, lower=0.5))
 
 
-@case
+@varying_case
 def end_of_span(trial: Trial) -> None:
     assert_law(
         trial.final(_counter(lambda u, p, t: math.sqrt(1 - t), 1), "X", 2000), stats.poisson(2 / 3)
@@ -76,14 +76,14 @@ def end_of_span(trial: Trial) -> None:
     )
 
 
-@case
+@varying_case
 def rate_that_turns_bad(trial: Trial) -> None:
     for rate in (lambda u, p, t: 1e-3 * (1 - t), lambda u, p, t: 1e-3 * np.sqrt(1 - t)):
         with trial.raises(RateError, "count"):
             trial.solve(_counter(rate, 2))
 
 
-@case
+@varying_case
 def streams(trial: Trial) -> None:
     problem = _counter(lambda u, p, t: t, 20).extend(callbacks=[StopWhen(lambda u, p, t: u.X > 0)])
     times = [
@@ -126,7 +126,7 @@ def _neuron() -> JumpProblem:
     return JumpProblem([spike], {"x": 0.0}, (0, 30), flow=lambda u, p, t: {"x": 1 - u.x})
 
 
-@case
+@varying_case
 def rate_that_follows_the_flow(trial: Trial) -> None:
     gaps = np.diff(
         trial.solve(_neuron().replace(tspan=(0, 8000)), saveat=[0], events=True).events.time
@@ -135,12 +135,12 @@ def rate_that_follows_the_flow(trial: Trial) -> None:
     assert_law(rescaled, stats.expon())
 
 
-@case
+@varying_case
 def saving_changes_no_hybrid_path(trial: Trial) -> None:
     observing_changes_nothing(trial, _neuron(), "x")
 
 
-@case
+@varying_case
 def jump_reaches_a_rate_through_the_flow(trial: Trial) -> None:
     jumps = [Jump(lambda u, p, t: 1 - u.on, {"on": 1}), Jump(lambda u, p, t: 4 * u.v, {"X": 1})]
     problem = JumpProblem(
@@ -149,7 +149,7 @@ def jump_reaches_a_rate_through_the_flow(trial: Trial) -> None:
     assert_mean(trial.final(problem, "X"), 4 * (1 - math.exp(-2)))
 
 
-@case
+@varying_case
 def condition_on_the_flow(trial: Trial) -> None:
     problem = JumpProblem(
         [Jump(lambda u, p, t: 2 * u.x, {"X": 1})],
@@ -174,6 +174,6 @@ def _self_exciting() -> JumpProblem:
     return _counter(rate, 10, upper=rate, lower=1.0)
 
 
-@case
+@varying_case
 def rate_over_the_history(trial: Trial) -> None:
     assert_mean(trial.final(_self_exciting(), "X", 1000), 19.00005)

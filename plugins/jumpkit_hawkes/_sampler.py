@@ -93,7 +93,7 @@ class Functions(Struct):
     def of(cls, model: Hawkes) -> Self:
         rates = effects = emit([], 1)
         values = np.ones(1)
-        if (problem := once(model, _function_problem)) is not None:
+        if (problem := once(model, _function_problem, shared=True)) is not None:
             program = compile_problem(problem)
             rates, effects = program.rate_routines(), program.effects.routines
             values = program.initial_values(problem)
@@ -135,7 +135,7 @@ class HawkesAggregator(Sampler):
             return "the baseline reads the state"
         if (reason := self._unsuited(problem)) is not None:
             return reason
-        if (functions := once(problem, _function_problem)) is not None:
+        if (functions := once(problem, _function_problem, shared=True)) is not None:
             program = compile_problem(functions)
             if program.rates.opaque.any() or program.effects.opaque.any():
                 return "it needs functions that can be traced, and one of this model's cannot"

@@ -69,11 +69,20 @@ def _in_code(function: FunctionType, code: CodeType, name: str, depth: int) -> _
     for k, step in enumerate(steps):
         if step.name == loading and step.arguments[0] == name:
             key, action, *_ = [x for x in steps[k + 1 : k + 4] if x.name != "copy"] + [step] * 2
-            if key.name == "push" and isinstance(key.arguments[0], str) and _takes_by_name(action):
-                uses.add(key.arguments[0])
+            if isinstance(label := _constant(function, code, key), str) and _takes_by_name(action):
+                uses.add(label)
             else:
                 uses |= _in_helper(function, code, steps, k, depth)
     return uses
+
+
+def _constant(function: FunctionType, code: CodeType, step: Step) -> Any:
+    """What a step loads, if that is a literal, or a value that the function closes over."""
+    name = step.arguments[0] if step.arguments else None
+    if step.name == "load_deref" and code is function.__code__ and name in code.co_freevars:
+        if not any(x.name == "store_deref" and x.arguments[0] == name for x in steps_of(code)):
+            return (function.__closure__ or ())[code.co_freevars.index(name)].cell_contents
+    return name if step.name == "push" else None
 
 
 def _takes_by_name(step: Step) -> bool:
@@ -96,7 +105,4 @@ def _in_helper(
     kind, (name, *_), _ = steps[start - 1]
     if kind == "load_global":
         return _uses(function.__globals__.get(name), k - start, depth - 1)
-    if kind == "load_deref" and code is function.__code__ and name in code.co_freevars:
-        cell: Any = (function.__closure__ or ())[code.co_freevars.index(name)]
-        return _uses(cell.cell_contents, k - start, depth - 1)
-    return {None}
+    return _uses(_constant(function, code, steps[start - 1]), k - start, depth - 1)

@@ -67,9 +67,9 @@ class Program:
     """
 
     def __init__(self, problem: JumpProblem, changing: Iterable[str] = ()) -> None:
-        self.problem = problem
         self.n_jumps, self.n_variables = problem.n_jumps, problem._state.stop
         self.storage = Storage(problem, changing)
+        self.problem = problem = problem._written(self.storage.assumptions)
         self.translator = Translator(self.storage)
         self._built: dict[Hashable, Any] = {}
         self.system = self._system()

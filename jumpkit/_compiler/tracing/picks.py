@@ -18,7 +18,7 @@ from jumpkit._compiler.expr.graph import Expr, Untraceable, constant, truth, whe
 from jumpkit._compiler.expr.tables import Lookup, Table, read
 from jumpkit._compiler.tracing.context import as_python, tracing
 from jumpkit._compiler.tracing.stores import one_of
-from jumpkit._compiler.tracing.values import Sealed, Symbolic, is_number
+from jumpkit._compiler.tracing.values import Choice, Sealed, Symbolic, is_number
 
 _MOST_CASES = 2_000_000
 _WIDEST_RANGE = 4096
@@ -85,6 +85,8 @@ def among(keys: Any, x: Expr) -> Pick:
 def _as_pick(leaf: Any, keys: Callable[[], Any], fold: bool) -> Pick | None:
     if isinstance(leaf, Pick):
         return leaf
+    if isinstance(leaf, Choice):
+        return _of_choice(leaf)
     if not isinstance(leaf, Expr):
         return None
     if leaf.op != "const" and (found := keys()) is not None:
@@ -101,6 +103,20 @@ def _as_pick(leaf: Any, keys: Callable[[], Any], fold: bool) -> Pick | None:
     if whole and np.max(high) - np.min(low) < _WIDEST_RANGE:
         return Pick(range(int(np.min(low)), int(np.max(high)) + 1), leaf - np.min(low))
     return None
+
+
+def _of_choice(value: Any) -> Pick | None:
+    """Plain objects that were chosen in branches, such as the name of a column."""
+    if not isinstance(value, Choice):
+        return Pick([value], constant(0.0)) if next(leaves(value), None) is None else None
+    first, second = _of_choice(value.if_true), _of_choice(value.if_false)
+    if first is None or second is None:
+        return None
+    position = where(value.condition, first.position, second.position + len(first.options))
+    options = [*first.options, *second.options]
+    if position.op == "const" and not position.is_number:
+        return Pick([options[int(k)] for k in position.payload], _every_lane())
+    return Pick(options, position)
 
 
 def leaves(value: Any) -> Iterator[Any]:

@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from jumpkit._engine.sampling import Sampler
 from jumpkit._model.classes import attributes_of, original_of
+from jumpkit._model.components import components_of
 from jumpkit._model.frozen import CachedProperty, Excerpt, Memoized, WholeModule, refuse_change
 from jumpkit._model.libraries import is_jumpkit, is_library, package_of
 from jumpkit._model.parts import is_cached, is_published
@@ -51,16 +53,19 @@ def digests(
 ) -> tuple[dict[str, str], set[str]]:
     """The digests of `values`, and the names of what in them they may not cover.
 
-    Where there is a choice, they are those of `manifest`: any of `aggregators` will do, and a
-    `Hawkes` may or may not have built its general form by then.
+    Any of `aggregators` will do for that of `manifest`. The general form of a Hawkes process was
+    digested as code that this release no longer has, so it cannot be checked.
     """
-    problem, digest = values["problem"], _ReleasedDigest(borrowed=False)
+    problem, digest = values["problem"][0], _ReleasedDigest()
     found = {name: digest(value) for name, value in values.items()}
-    if found["problem"] != manifest.get("problem") and hasattr(type(problem[0]), "_general"):
-        _ = problem[0].jumps
-        found["problem"] = _ReleasedDigest(borrowed=True)(problem)
-    if manifest.get("aggregator") in [_ReleasedDigest(borrowed=False)(a) for a in aggregators]:
-        found["aggregator"] = manifest["aggregator"]
+    chosen = values["aggregator"]
+    for each in aggregators:
+        if _ReleasedDigest()(each) == manifest.get("aggregator"):
+            chosen, found["aggregator"] = each, manifest["aggregator"]
+    if found["problem"] != manifest.get("problem") and not isinstance(chosen, Sampler):
+        if components_of(problem.jumps):
+            found["problem"] = manifest.get("problem", "")
+            digest.unchecked.add("the Hawkes process")
     return found, digest.unchecked
 
 
@@ -68,12 +73,11 @@ class _ReleasedDigest:
     """Digests as release 0.1 did.
 
     Attributes:
-        borrowed: Whether to include the attributes that a `Hawkes` adds on their first use.
         unchecked: The names of the types met so far whose state that release may have passed over.
     """
 
-    def __init__(self, borrowed: bool) -> None:
-        self.borrowed, self.unchecked = borrowed, set[str]()
+    def __init__(self) -> None:
+        self.unchecked = set[str]()
         self._open: set[int] = set()
 
     def __call__(self, value: Any) -> str:
@@ -162,7 +166,7 @@ class _ReleasedDigest:
 
     def _attributes(self, value: Any) -> dict[str, Any]:
         kind, attributes = original_of(type(value)), attributes_of(value)
-        left_out = {*_CACHES.split(), *(() if self.borrowed else attributes.get("_borrowed", ()))}
+        left_out = {*_CACHES.split(), *attributes.get("_borrowed", ())}
         for base in kind.__mro__:
             if package_of(base) == "jumpkit" and base.__name__ in _ATTRIBUTES:
                 added = attributes.keys() - _ATTRIBUTES[base.__name__].split()

@@ -4,9 +4,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-
-def _quarter_of_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4
+from jumpkit._base.memory import usable_memory
 
 
 def _cache_folder() -> Path:
@@ -20,11 +18,12 @@ class Settings:
     """Change these through `jumpkit.settings`.
 
     Attributes:
-        memory_limit: The most bytes of output that one run or ensemble may hold.
+        memory_limit: The most bytes of output that one run or ensemble may hold. At first it is a
+            quarter of what this process may use.
         cache_dir: Where the compiled engine is kept. `JUMPKIT_CACHE_DIR` sets its first value.
     """
 
-    memory_limit: int = field(default_factory=_quarter_of_memory)
+    memory_limit: int = field(default_factory=lambda: usable_memory() // 4)
     cache_dir: Path = field(default_factory=_cache_folder)
 
 

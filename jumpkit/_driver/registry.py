@@ -10,6 +10,7 @@ from typing import Any
 import pluggy
 
 from jumpkit._base.errors import JumpkitWarning, ModelError, unknown_name
+from jumpkit._base.interrupts import Guard
 from jumpkit._driver import hooks
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._model.problem import JumpProblem
@@ -36,6 +37,7 @@ def _checked(plugin: Any) -> Any:
 
 
 @functools.cache
+@Guard()
 def manager() -> pluggy.PluginManager:
     """The plugin manager, with every installed plugin that works."""
     plugins = pluggy.PluginManager("jumpkit")
@@ -49,6 +51,7 @@ def manager() -> pluggy.PluginManager:
 
 
 @functools.cache
+@Guard()
 def _gathered(hook: str, by_name: Callable[[Any], dict[str, Any]] = dict) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for implementation in getattr(manager().hook, hook).get_hookimpls():

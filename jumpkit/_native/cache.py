@@ -6,15 +6,18 @@ importing Numba does. An entry here is plain object code, which LLVM alone can l
 
 import contextlib
 import ctypes
+import functools
 import hashlib
 import os
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from jumpkit._base.files import replacing
+from jumpkit._base.interrupts import Guard, aside
 from jumpkit._base.settings import settings
 from jumpkit._native.fingerprint import fingerprint
 from jumpkit._native.llvm import COMPILING, Library
@@ -32,8 +35,8 @@ class Ledger:
 
     @contextlib.contextmanager
     def entry(self) -> Iterator[None]:
-        """Hold the compiler's lock, and book the time spent."""
-        with COMPILING:
+        """Hold the compiler's lock, guard against interrupts, and book the time spent."""
+        with Guard(), COMPILING:
             before, start = self.seconds, time.perf_counter()
             try:
                 yield
@@ -77,20 +80,31 @@ def _library(function: Callable[..., float], arguments: tuple[type, ...]) -> Lib
     keep = not os.environ.get("JUMPKIT_DEBUG")
     entry = _read(path) if keep else None
     if entry is None:
-        if sys.stderr is not None and sys.stderr.isatty():
-            what = ", ".join(each.__name__ for each in arguments)
-            print(f"jumpkit: compiling {function.__name__}({what}), once only", file=sys.stderr)
+        _announce(function, arguments)
+        load_numba()
         from jumpkit._native.build import build
 
-        code, needs_runtime = build(function, arguments)
+        code, needs_runtime = aside(lambda: build(function, arguments))
         entry = bytes([needs_runtime]) + code
         if keep:
             _write(path, entry)
     if entry[0]:
-        from jumpkit._native.build import load_runtime
-
-        load_runtime()
+        load_numba()
     return Library(entry[1:])
+
+
+@functools.cache
+def load_numba() -> None:
+    """Import Numba and set it up. It would survive an interrupt in neither."""
+    aside(lambda: import_module("jumpkit._native.build").toolchain.load_runtime())
+
+
+def _announce(function: Callable[..., float], arguments: tuple[type, ...]) -> None:
+    what = f"{function.__name__.lstrip('_')}({', '.join(each.__name__ for each in arguments)})"
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError, ValueError):  # It may be closed, or on a full disk.
+            message = f"jumpkit: compiling the engine's {what}, which is kept for later runs"
+            print(message, file=sys.stderr, flush=True)
 
 
 def _read(path: Path) -> bytes | None:
@@ -107,6 +121,6 @@ def _write(path: Path, entry: bytes) -> None:
     """Store an entry atomically. A cache that cannot be written costs time and nothing else."""
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(entry).digest() + entry)
-        os.replace(file.name, path)
+        with replacing(path) as draft:
+            draft.chmod(0o600)
+            draft.write_bytes(hashlib.sha256(entry).digest() + entry)

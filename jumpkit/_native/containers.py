@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from jumpkit._native.primitives import as_numpy, reallocate
 from jumpkit._native.struct import Floats, Indices, Ints, Struct, inline_kernel, kernel, rare_kernel
+from jumpkit._native.system import free as _free
+from jumpkit._native.system import realloc
 
-_free = ctypes.CDLL(None).free
-_free.argtypes, _free.restype = [ctypes.c_void_p], None
 _Memory = ctypes.c_char * 2**46  # One type for all, since ctypes is slow to make one per length.
 _COPY_BELOW = 1 << 16  # Bytes. A short list is copied out, so that its memory can be used again.
 
@@ -99,8 +99,9 @@ class _List(Struct):
         """Hand over the items, and leave the list empty."""
         memory, items = self._memory, vars(self)["items"]  # As Python last set them: none.
         if memory.size * items.itemsize >= _COPY_BELOW:
-            items = np.asarray(_Allocation(memory.items.data, memory.size, items.dtype))
-            memory.items = (None, 0)
+            data, memory.items = memory.items.data, (None, 0)
+            data = realloc(data, memory.size * items.itemsize) or data  # Up to half was spare.
+            items = np.asarray(_Allocation(data, memory.size, items.dtype))
         elif memory.size:
             items = self.view().copy()
         memory.size, memory.exhausted = 0, False

@@ -1,12 +1,14 @@
 """Turn LLVM assembly into callable code for this processor."""
 
-import ctypes
 import functools
 import os
 import threading
 from typing import Any
 
 import llvmlite.binding as llvm
+
+from jumpkit._base.interrupts import aside
+from jumpkit._native.system import C_LIBRARY, CLOCK, symbols
 
 COMPILING = threading.RLock()
 """Held by whoever compiles, so that threads neither race nor repeat each other's work."""
@@ -21,6 +23,8 @@ def host() -> tuple[str, str]:
     """The processor's name and features. `JUMPKIT_CPU` names a lesser one to compile for."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    for name, address in symbols().items():
+        add_symbol(name, address)
     if chosen := os.environ.get("JUMPKIT_CPU"):
         return chosen, ""
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
@@ -57,21 +61,33 @@ def optimise(module: Any, pack: bool = False) -> None:
     tuning.loop_unrolling = tuning.loop_interleaving = False  # Most loops here run a few times.
     tuning.slp_vectorization = pack
     builder = llvm.create_pass_builder(_machine(3), tuning)
-    builder.getModulePassManager().run(module, builder)
+
+    def run() -> None:
+        passes = builder.getModulePassManager()
+        passes.run(module, builder)
+        # llvmlite never frees them: of their two base classes, the wrong one's `_dispose` wins.
+        llvm.newpassmanagers.NewPassManager._dispose(passes)
+        passes.detach()
+
+    aside(run)
 
 
 def assemble(module: Any, effort: int = 3) -> bytes:
     """The object code of `module`."""
-    return bytes(_machine(effort).emit_object(module))
+    machine = _machine(effort)
+    return bytes(aside(lambda: machine.emit_object(module)))
 
 
 def foreign_symbols(module: Any) -> list[str]:
     """What `module` uses that neither it nor the C library defines."""
-    process = ctypes.CDLL(None)
     used = [
         each.name for each in (*module.functions, *module.global_variables) if each.is_declaration
     ]
-    return [name for name in used if not name.startswith("llvm.") and not hasattr(process, name)]
+    return [
+        name
+        for name in used
+        if not (name.startswith("llvm.") or name == CLOCK or hasattr(C_LIBRARY, name))
+    ]
 
 
 class Library:

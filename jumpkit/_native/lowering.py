@@ -1,6 +1,5 @@
 """The machine code of the primitives."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from numba.extending import lower_builtin
 
 from jumpkit._native import primitives
 from jumpkit._native.primitives import BLOCK
+from jumpkit._native.system import CLOCK, CLOCK_TAKES_POINTER
 from jumpkit._native.types import I64, SpanType, declare, element
 
 _DOUBLE, _I32 = ir.DoubleType(), ir.IntType(32)
@@ -50,13 +50,13 @@ def _reallocate(context: Any, builder: Any, signature: Any, arguments: Any) -> A
 
 @_lowers(primitives.wall_clock, types.float64)
 def _wall_clock(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    reading = cgutils.alloca_once(builder, ir.LiteralStructType([I64, I64]))
-    _call_named(builder, "clock_gettime", _I32, _I32(time.CLOCK_MONOTONIC), reading)
-    seconds, nanoseconds = (
-        builder.sitofp(builder.extract_value(builder.load(reading), part), _DOUBLE)
-        for part in (0, 1)
-    )
-    return builder.fadd(seconds, builder.fmul(nanoseconds, _DOUBLE(1e-9)))
+    if CLOCK_TAKES_POINTER:
+        reading = cgutils.alloca_once(builder, I64)
+        _call_named(builder, CLOCK, _I32, reading)
+        nanoseconds = builder.load(reading)
+    else:
+        nanoseconds = _call_named(builder, CLOCK, I64)
+    return builder.fmul(builder.sitofp(nanoseconds, _DOUBLE), _DOUBLE(1e-9))
 
 
 @_lowers(primitives.fma, lambda a, b, c: types.float64(*[types.float64] * 3))

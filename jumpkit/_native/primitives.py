@@ -22,7 +22,7 @@ def reallocate(array: _Array, size: int) -> _Array:
 
 
 def wall_clock() -> float:
-    """Monotonic seconds."""
+    """The seconds of `time.monotonic`."""
     raise RuntimeError(_ONLY_COMPILED)
 
 

@@ -1,6 +1,7 @@
 """All that a plugin may use of the core. `docs/plugins.md` is the guide."""
 
 from jumpkit._base.errors import unknown_name
+from jumpkit._base.interrupts import aside
 from jumpkit._compiler.codegen.emit import Body, Routines, emit, emit_one, emit_packed
 from jumpkit._compiler.codegen.rank import entry, rank
 from jumpkit._compiler.codegen.series import emit_series
@@ -17,6 +18,7 @@ from jumpkit._compiler.expr.graph import (
     walk,
     where,
 )
+from jumpkit._compiler.frontend.jax import double_precision
 from jumpkit._compiler.frontend.python import calling_python, fail_with
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.program.bounds import LOW, RANGES, UNTIL, Enclosures
@@ -133,6 +135,7 @@ _INNER_PARTS = [
     "aligned",
     "apply",
     "argument",
+    "aside",
     "baseline_envelope",
     "block_count",
     "block_find",
@@ -143,6 +146,7 @@ _INNER_PARTS = [
     "constant",
     "count_event",
     "count_events",
+    "double_precision",
     "emit",
     "emit_one",
     "emit_packed",

@@ -184,6 +184,8 @@ class Simulation:
                 return self._go_on(t, stepping)
         elif self._failure is not None:
             raise self._failure
+        elif run.status > MAX_EVENTS:  # An interrupt came before the failure could be raised.
+            return self._go_on(t, stepping)
         return run.status < FINISHED and not (run.arrived and run.t >= self._end)
 
     def _go_on(self, t: float, stepping: bool) -> bool:

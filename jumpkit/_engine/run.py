@@ -10,9 +10,19 @@ from jumpkit._compiler.program.dependencies import Dependencies
 from jumpkit._compiler.program.effects import Effects
 from jumpkit._engine.present import Present
 from jumpkit._engine.queue import Heap
-from jumpkit._engine.tables import BAD_RATE, FINISHED, RAISED, RUNNING, STALE, Grid, Journal
+from jumpkit._engine.tables import (
+    BAD_RATE,
+    FINISHED,
+    RAISED,
+    RUNNING,
+    STALE,
+    Grid,
+    Journal,
+)
+from jumpkit._native.callbacks import GRACE
 from jumpkit._native.containers import Rows
 from jumpkit._native.frame import Frame
+from jumpkit._native.primitives import call, wall_clock
 from jumpkit._native.random import Random
 from jumpkit._native.struct import (
     Flags,
@@ -107,6 +117,8 @@ class Run(Struct):
     stride: int = 1
     looked: float = 0.0
     deadline: float = 0.0
+    listen: int = 0  # A C function in which Python may raise an interrupt.
+    listened: float = 0.0
     audit: int = 0  # Passes, after the countdown, until the next check that time is moving.
     audited_t: float = 0.0
     audited_events: int = 0
@@ -138,6 +150,16 @@ class Run(Struct):
             return rate
         self.fail(BAD_RATE, jump, rate, 0.0)
         return 0.0
+
+    @rare_kernel
+    def interrupted(self) -> bool:
+        """Whether to give the path up. Ask now and then, in a step that may take seconds."""
+        if wall_clock() > max(self.deadline, self.listened) + GRACE:
+            call(self.listen)
+            self.listened = wall_clock()
+        if self.frame.raised:
+            self.fail(RAISED, -1, 0.0, 0.0)
+        return self.frame.raised != 0
 
     @inline_kernel
     def wait(self, rate: float) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jumpkit._base.errors import ModelError
+from jumpkit._base.interrupts import check
 from jumpkit._base.settings import settings
 from jumpkit._compiler.codegen.emit import Body, emit_packed
 from jumpkit._compiler.expr.facts import slots_named
@@ -24,6 +25,7 @@ from jumpkit._engine.stepper import Engine, Scheduler, simulate
 from jumpkit._engine.tables import FINISHED, MAX_EVENTS, Grid, Journal
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.cache import compiled
+from jumpkit._native.callbacks import errand, pass_on_interrupt
 from jumpkit._native.containers import FloatList, IntList
 from jumpkit._native.frame import Frame
 from jumpkit._ode.flow import Flow, Step
@@ -149,6 +151,7 @@ class Workspace:
             outcomes=_NOTHING,
             eventful=True,
         )
+        self.run.listen = errand(self.run, frame, check)
         self._engine = Engine.new()
         self._simulate = compiled(simulate, Engine, Run, type(self.scheduler))
         self._problem: JumpProblem | None = None
@@ -218,6 +221,7 @@ class Workspace:
                 self._simulate(self._engine, run, self.scheduler)
         else:
             self._simulate(self._engine, run, self.scheduler)
+            pass_on_interrupt(run.frame)
 
     def do(self, task: int, number: float = 0.0) -> float:
         """One of the engine's tasks."""

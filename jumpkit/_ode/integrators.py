@@ -1,6 +1,5 @@
 """Integrators: what an ODE solver must provide, and the native ones."""
 
-import ctypes
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from jumpkit._base.errors import ModelError
 from jumpkit._compiler.program.program import Program, System
 from jumpkit._native.cache import compiled
+from jumpkit._native.callbacks import errand
 from jumpkit._native.struct import Struct, kernel
 from jumpkit._ode.flow import Flow
 from jumpkit._ode.jacobian import Structure, analyse
@@ -88,16 +88,9 @@ class Automatic(Integrator):
 
     def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
         state = Switching(explicit=Tsit5.of(len(system.slots)), pace=Pace())
-
-        def build() -> float:
-            try:
-                _complete(state, _structure(program, system))
-            except BaseException as error:  # Ctrl-C, say. ctypes would swallow it.
-                vars(flow.frame)["error"], flow.frame.raised = error, -1
-            return 0.0
-
-        callback = vars(state)["_build"] = ctypes.CFUNCTYPE(ctypes.c_double)(build)
-        state.build = ctypes.cast(callback, ctypes.c_void_p).value or 0
+        state.build = errand(
+            state, flow.frame, lambda: _complete(state, _structure(program, system))
+        )
         return native_stepper(system, state)
 
 

@@ -17,8 +17,10 @@ from jumpkit.plugin import (
     Flow,
     Program,
     System,
+    aside,
     calling_python,
     constant,
+    double_precision,
     emit_one,
     fail_with,
     ledger,
@@ -75,8 +77,8 @@ class Driver:
         noise = None if system.noise is None else self._field(system.noise)
         equations = Equations(len(system.slots), self._field(system.drift), noise, self._noisy)
         loop = (fixed if self._fixed else adaptive)(self._solver, equations, self.buffer.most)
-        with ledger.entry(), jax.enable_x64():
-            return jax.jit(loop).lower(*self._arguments).compile()
+        with ledger.entry(), double_precision():
+            return aside(jax.jit(loop).lower(*self._arguments).compile)
 
     def _field(self, graphs: Sequence[Expr]) -> Field:
         if self._in_jax:
@@ -95,7 +97,7 @@ class Driver:
         try:
             if self._fixed:
                 self._plan_steps()
-            with jax.enable_x64():
+            with double_precision():
                 rows = np.asarray(self._take_steps(*self._arguments))[: self.buffer.left]
             self.buffer.rows[: rows.size] = rows.ravel()
         except BaseException as error:

@@ -1,9 +1,20 @@
 """The integrator seam, on diffrax."""
 
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
-from jumpkit.plugin import Flow, Integrator, Program, Struct, System, compiled, integrator_for, walk
+from jumpkit.plugin import (
+    Flow,
+    Integrator,
+    Program,
+    Struct,
+    System,
+    aside,
+    compiled,
+    integrator_for,
+    walk,
+)
 from jumpkit_diffrax._buffer import Buffer, take_step
 
 
@@ -22,7 +33,8 @@ class Diffrax(Integrator):
         if self.solver is None and not (in_jax or noisy):
             return integrator_for("auto", False).prepare(program, system, flow)
 
-        from jumpkit_diffrax._driver import Driver, checked_solver  # JAX is slow to import.
+        aside(lambda: import_module("jumpkit_diffrax._driver"))  # JAX is slow to import.
+        from jumpkit_diffrax._driver import Driver, checked_solver
 
         driver = Driver(checked_solver(self.solver, noisy), program, system, flow, in_jax)
         vars(driver.buffer)["driver"] = driver  # It must live as long as its callback may be used.

@@ -258,5 +258,7 @@ def _fire(run: Run, jump: int, count: int) -> None:
     effects = run.effects
     for k in range(effects.starts[jump], effects.starts[jump + 1]):
         run.values[effects.slots[k]] += count * effects.amounts[k]
-    for _ in range(count if effects.routines.addresses[jump] != 0 else 0):
+    for k in range(count if effects.routines.addresses[jump] != 0 else 0):
         effects.routines.run(jump, run.values, run.t, run.box, run.frame)
+        if k % 256 == 255 and run.interrupted():
+            return

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,18 @@ from jumpkit._model.modules import Skeleton
 from jumpkit._native.struct import Floats
 
 
-def double_precision() -> contextlib.AbstractContextManager[Any]:
-    """Within it, this thread's JAX computes in float64. The user's settings are left alone."""
-    return getattr(sys.modules.get("jax"), "enable_x64", contextlib.nullcontext)()
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """Within it, this thread's JAX computes in float64, and promotes types and ranks as NumPy does.
+
+    The user's settings are left alone.
+    """
+    jax: Any = sys.modules.get("jax")
+    if not hasattr(jax, "numpy_rank_promotion"):  # Not imported, or not yet wholly.
+        yield
+        return
+    with jax.enable_x64(), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 class Jitted(NamedTuple):

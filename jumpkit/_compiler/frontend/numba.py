@@ -8,7 +8,6 @@ from numbers import Real
 from types import FunctionType
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.extending import overload
@@ -26,11 +25,12 @@ from jumpkit._native.containers import History
 from jumpkit._native.frame import Frame
 from jumpkit._native.primitives import as_numpy
 from jumpkit._native.struct import Ints, Struct, inline_kernel
+from jumpkit._native.toolchain import jit
 from jumpkit._native.types import numba_type
 
 _POINTER = types.CPointer(types.float64)
 _jit = partial(
-    numba.njit,
+    jit,
     error_model="numpy",
     boundscheck=True,
     no_cpython_wrapper=True,

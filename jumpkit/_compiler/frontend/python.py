@@ -3,7 +3,6 @@
 import contextlib
 import ctypes
 import math
-import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence, Set
 from typing import Any
@@ -11,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from jumpkit._base.errors import ModelError
+from jumpkit._base.interrupts import Guard
 from jumpkit._compiler.frontend.jax import double_precision, jitted
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.views import concrete_views
 from jumpkit._native.cache import compiled
+from jumpkit._native.callbacks import overdue_in_callback, pass_on_interrupt
 from jumpkit._native.containers import History
 from jumpkit._native.frame import ROUTINE, Frame, draw
 from jumpkit._native.struct import Floats
@@ -28,7 +29,6 @@ class _Visit:
     def __init__(self, frame: Frame, values: Floats) -> None:
         self.frame, self.size = frame, len(values)
         self.error: BaseException | None = None
-        self.interrupted = False
         self.calls: dict[tuple[int, int], Callable[[int, float], Any]] = {}
 
 
@@ -41,28 +41,18 @@ active = _Active()
 
 @contextlib.contextmanager
 def calling_python(frame: Frame, values: Floats) -> Iterator[None]:
-    """Surround a call into compiled code that may call back.
-
-    ctypes would swallow a KeyboardInterrupt raised on the way into a callback, and let the run go
-    on with a wrong number. So Ctrl-C only sets a flag here, and is raised where that is safe.
-    """
-    outer = dict(vars(active))
-    visit = active.visit = _Visit(frame, values)
-    catch = threading.current_thread() is threading.main_thread()
-    catch = catch and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if catch:
-        signal.signal(signal.SIGINT, lambda *_: setattr(visit, "interrupted", True))
-    try:
-        with np.errstate(all="ignore"), double_precision():
-            yield
-    finally:
-        if catch:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        vars(frame)["error"] = visit.error or vars(frame).get("error")
-        vars(active).clear()
-        vars(active).update(outer)
-    if visit.interrupted:
-        raise KeyboardInterrupt
+    """Surround a call into compiled code that may call back, and guard it against interrupts."""
+    with Guard(overdue_in_callback):
+        outer = dict(vars(active))
+        visit = active.visit = _Visit(frame, values)
+        try:
+            with np.errstate(all="ignore"), double_precision():
+                yield
+        finally:
+            vars(frame)["error"] = visit.error or vars(frame).get("error")
+            vars(active).clear()
+            vars(active).update(outer)
+        pass_on_interrupt(frame)
 
 
 def fail_with(error: BaseException) -> None:
@@ -127,8 +117,6 @@ class PythonRoutine:
     def _call(self, values: int, t: float, member: int, out: int, _: int) -> Any:
         visit = active.visit
         try:
-            if visit.interrupted:
-                raise KeyboardInterrupt
             if visit.error is not None and visit.frame.raised:
                 return math.nan
             if (function := visit.calls.get((self._number, values))) is None:

@@ -24,6 +24,7 @@ from jumpkit._compiler.tracing.context import NO
 from jumpkit._compiler.tracing.operators import OnlyPython
 from jumpkit._compiler.tracing.trace import Trace, trace
 from jumpkit._model.snapshot import OWN_RANDOMNESS
+from jumpkit._native.cache import load_numba
 from jumpkit._native.containers import History
 
 _CONFIRMATIONS = 6
@@ -175,6 +176,7 @@ class Translator:
 
     def _with_numba(self, source: Source, places: dict[int, int]) -> Any:
         """Try with only arrays as integers, so that `replace` may give any number a fraction."""
+        load_numba()
         from jumpkit._compiler.frontend.numba import NumbaRoutine
 
         whole, fields = self.storage.integers(), source.problem._parameters.fields

@@ -1,5 +1,6 @@
 """Results as NetCDF files. `docs/results.md` describes the format."""
 
+import io
 import json
 import math
 import os
@@ -13,8 +14,10 @@ import numpy as np
 from jumpkit._base import errors
 from jumpkit._base.errors import JumpkitError, MemoryLimitError, ModelError, SimulationError
 from jumpkit._base.files import replacing
+from jumpkit._base.interrupts import Guard
 from jumpkit._base.settings import settings
 from jumpkit._engine.tables import FINISHED, OUTCOME
+from jumpkit._io import integrity
 from jumpkit._io.conversions import dataset
 from jumpkit._native.struct import Floats
 from jumpkit._results.ensemble import STATUSES, Ensemble
@@ -53,16 +56,20 @@ def save(result: Result, columns: Columns, path: str | os.PathLike[str]) -> None
     content.attrs |= {
         "jumpkit_format": FORMAT,
         "jumpkit_kind": "ensemble" if per_path else "solution",
+        "jumpkit_checksum": integrity.PROMISE,
         "t_start": result.t_start,
         "jumpkit_manifest": json.dumps(_manifest(result, columns, content), default=_as_json),
     }
     encoding = {name: _encoding(each) for name, each in content.variables.items()}
-    with replacing(path) as draft:
-        content.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+    # HDF5 crashes the process after a write that fails, so it is given only memory to write to.
+    content.to_netcdf(image := io.BytesIO(), engine="h5netcdf", encoding=encoding)
+    with replacing(path) as draft, draft.open("wb") as file, image.getbuffer() as written:
+        file.write(written)
+        file.write(integrity.seal(written))
 
 
 def _encoding(variable: Any) -> dict[str, Any]:
-    """A checksum on every array, so that damage is an error and never a different number."""
+    """A checksum on every array, for readers that know nothing of the file's seal."""
     encoding: dict[str, Any] = {"fletcher32": variable.size > 0}
     if variable.nbytes > _COMPRESS_FROM:
         encoding |= {"zlib": True, "complevel": 1, "shuffle": True}
@@ -120,6 +127,7 @@ def _from_json(value: dict[str, Any]) -> Any:
     return np.array(value["__array__"]) if value.keys() == {"__array__"} else value
 
 
+@Guard()
 def load_result(path: str | os.PathLike[str]) -> Solution | Ensemble:
     """Read what `Solution.save` or `Ensemble.save` wrote. The file holds no code, and none is run.
 
@@ -131,13 +139,16 @@ def load_result(path: str | os.PathLike[str]) -> Solution | Ensemble:
 
     label = repr(os.fspath(path))
     with Path(path).expanduser().open("rb") as file:
-        if file.read(len(_SIGNATURE)) != _SIGNATURE:
-            raise ModelError(
-                f"{label} is not a NetCDF-4 file, as `save` writes. For a table of events use "
-                "`read_events`; for a model, `load`."
-            )
-        file.seek(0)
         try:
+            if not integrity.is_sealed(file):
+                file.seek(0)
+                if file.read(len(_SIGNATURE)) != _SIGNATURE:
+                    raise ModelError(
+                        f"{label} is not a NetCDF-4 file, as `save` writes. For a table of events "
+                        "use `read_events`; for a model, `load`."
+                    )
+                integrity.check_unsealed(file)
+            file.seek(0)
             with xr.open_dataset(
                 file,
                 engine="h5netcdf",
@@ -147,9 +158,9 @@ def load_result(path: str | os.PathLike[str]) -> Solution | Ensemble:
             ) as content:
                 _check_header(content, label)
                 return _result(content)
-        except JumpkitError:
+        except (JumpkitError, MemoryError):
             raise
-        except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+        except Exception as error:
             raise ModelError(
                 f"{label} is damaged, or was changed after it was saved ({type(error).__name__}: "
                 f"{error!s:.200}). Copy or save it again."

@@ -59,9 +59,15 @@ def digests(
     if found["problem"] != manifest.get("problem") and hasattr(type(problem[0]), "_general"):
         _ = problem[0].jumps
         found["problem"] = _ReleasedDigest(borrowed=True)(problem)
-    if manifest.get("aggregator") in [_ReleasedDigest(borrowed=False)(a) for a in aggregators]:
+    if aggregator_of(manifest, aggregators) is not None:
         found["aggregator"] = manifest["aggregator"]
     return found, digest.unchecked
+
+
+def aggregator_of(manifest: dict[str, Any], aggregators: list[Any]) -> Any:
+    """Which of these started the checkpoint, or None."""
+    by_digest = {_ReleasedDigest(borrowed=False)(each): each for each in aggregators}
+    return by_digest.get(manifest.get("aggregator", ""))
 
 
 class _ReleasedDigest:

@@ -1,7 +1,7 @@
 """`Ensemble`: many paths on one grid of times."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral, Real
@@ -19,6 +19,9 @@ from jumpkit._results.result import Result, Stats
 from jumpkit._results.solution import Solution
 from jumpkit._results.states import Column, Columns, GridStates, column_of
 
+RAN_BY = "aggregator"
+"""The figure that names a path's aggregator, where that may not be the first choice."""
+
 STATUSES = ("finished", "stopped", "max_events", "failed")
 """The words for the engine's statuses, from `FINISHED` on."""
 
@@ -26,6 +29,12 @@ STATUSES = ("finished", "stopped", "max_events", "failed")
 def status_of(code: float) -> str:
     """The word for a status."""
     return STATUSES[min(int(code), MAX_EVENTS + 1) - FINISHED]
+
+
+def who_ran(first_choice: str, names: Iterable[str | None]) -> str:
+    """The names under `RAN_BY`, joined by "+", with the first choice first if it ran any path."""
+    found = {name or first_choice for name in names}
+    return "+".join(sorted(found, key=lambda name: (name != first_choice, name))) or first_choice
 
 
 def states_on_grid(times: Floats, data: Floats, outcome: Any) -> GridStates:
@@ -45,6 +54,8 @@ class Ensemble(Result):
 
     Attributes:
         failures: The error of each path that failed, by its index.
+        aggregator: Its name. If `auto` needed several, their names joined by "+"; each path then
+            has its own.
         stats: Totals over all the paths.
         problem: What was solved; None if the ensemble was loaded from a file.
         sweep: What differs from path to path: under "params" and "u0", an array for each name,
@@ -150,6 +161,7 @@ class Ensemble(Result):
                 }
             )
         extra = {name: each[index] for name, each in self._extras.items()}
+        aggregator = extra.pop(RAN_BY, self.aggregator)
         return Solution(
             states_on_grid(self.t, self._data[index], outcome),
             self._columns,
@@ -157,7 +169,7 @@ class Ensemble(Result):
             str(self.status[index]),
             float(outcome["end"]),
             Stats.of(outcome, extra=extra),
-            self.aggregator,
+            aggregator,
             self.seed,
             self.exact,
             self.t_start,

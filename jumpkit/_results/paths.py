@@ -9,7 +9,7 @@ import numpy as np
 from jumpkit._engine.request import Batch, Request
 from jumpkit._engine.tables import LEAP
 from jumpkit._model.problem import JumpProblem
-from jumpkit._results.ensemble import Ensemble, states_on_grid, status_of
+from jumpkit._results.ensemble import RAN_BY, Ensemble, states_on_grid, status_of, who_ran
 from jumpkit._results.events import Events, JumpNames, Logs
 from jumpkit._results.result import Stats
 from jumpkit._results.solution import Solution
@@ -118,6 +118,8 @@ class Paths:
         """All the paths. `sweep` is as `Ensemble` describes it."""
         made, outcomes = self._made, self._all.outcomes
         assert made.request.times is not None
+        if RAN_BY in self._extras:
+            self._extras[RAN_BY] = [name or made.aggregator for name in self._extras[RAN_BY]]
         return Ensemble(
             made.request.times,
             self._all.data,
@@ -127,7 +129,7 @@ class Paths:
             dict(sorted(self._extras.items())),
             dict(sorted(self._all.failures.items())),
             Stats.of(outcomes, seconds=seconds, compile_seconds=compile_seconds),
-            made.aggregator,
+            who_ran(made.aggregator, self._extras.get(RAN_BY, ())),
             made.request.seed,
             made.exact,
             made.problem.tspan[0],

@@ -6,6 +6,7 @@ import numpy as np
 
 from jumpkit._engine.request import Batch
 from jumpkit._engine.tables import MAX_EVENTS, STOPPED
+from jumpkit._results.ensemble import RAN_BY, who_ran
 from jumpkit._results.paths import Provenance
 from jumpkit._results.result import Stats
 from jumpkit._results.states import column_of
@@ -27,6 +28,7 @@ class Summary:
         assert made.request.times is not None
         self.t, self.seed = made.request.times, made.request.seed
         self.aggregator, self.exact = made.aggregator, made.exact
+        self._first_choice, self._ran = made.aggregator, set[str | None]()
         self.names, self._columns = list(made.columns), made.columns
         self.n = self.failed = self.cut = 0
         self.count = np.zeros(len(self.t), np.int64)
@@ -82,6 +84,8 @@ class Summary:
         self._least = np.minimum(self._least, data.min(axis=0, where=held, initial=np.inf))
         self._most = np.maximum(self._most, data.max(axis=0, where=held, initial=-np.inf))
         self.count, self.n = self.count + count, self.n + len(data)
+        self._ran.update(batch.extras.get(RAN_BY, [None]))
+        self.aggregator = who_ran(self._first_choice, self._ran)
         self.failed += len(batch.failures)
         self.cut += int((outcomes["status"] == MAX_EVENTS).sum())
         for position in sorted(batch.failures)[: _FAILURES_KEPT - len(self.failures)]:

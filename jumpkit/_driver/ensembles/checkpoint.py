@@ -2,7 +2,6 @@
 
 import json
 import re
-import zipfile
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from jumpkit._base.errors import ModelError
 from jumpkit._base.files import replacing
 from jumpkit._engine.request import Batch
 from jumpkit._engine.tables import MAX_EVENTS
+from jumpkit._results.ensemble import RAN_BY
 
 FORMAT = 1
 _MANIFEST = "jumpkit-checkpoint.json"
@@ -20,11 +20,16 @@ _CHUNK = re.compile(r"paths-(0|[1-9]\d*)-([1-9]\d*)\.npz")
 
 
 class Checkpoint:
-    """A manifest, and one `.npz` file of states and outcomes for each chunk."""
+    """A manifest, and one `.npz` file of states and outcomes for each chunk.
+
+    Attributes:
+        ran_by: The aggregators that started the folder and that continue it, if they differ.
+    """
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self._folder = Path(folder)
         self.manifest: dict[str, Any] = {}
+        self.ran_by: tuple[str, str] | None = None
         if (path := self._folder / _MANIFEST).exists():
             try:
                 self.manifest = dict(json.loads(path.read_text(encoding="utf-8-sig")))
@@ -89,16 +94,26 @@ class Checkpoint:
         """The paths, unless their file is damaged."""
         try:
             with self._file(paths).open("rb") as file, np.load(file) as arrays:
+                # NumPy reads only as far as a header says, and so may not reach the checksum.
+                if arrays.zip.testzip() is not None or len(arrays["outcomes"]) != len(paths):
+                    return None
                 extras = {name[1:]: arrays[name].tolist() for name in arrays if name[0] == "+"}
+                if self.ran_by:
+                    extras.setdefault(RAN_BY, [self.ran_by[0]] * len(paths))
                 return Batch(arrays["data"], arrays["outcomes"], extras=extras)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except Exception:  # Damage shows as nearly any kind.
             return None
 
     def write(self, paths: range, batch: Batch) -> None:
         """Keep the paths. Errors are not kept, so `failed_paths` must be run again."""
-        extras: Any = {f"+{k}": v for k, v in batch.extras.items() if all(map(np.isscalar, v))}
+        figures = dict(batch.extras)
+        if RAN_BY in figures or self.ran_by:
+            usual = self.ran_by[1] if self.ran_by else ""
+            figures[RAN_BY] = [name or usual for name in figures.get(RAN_BY, [""] * len(paths))]
+        extras: Any = {f"+{k}": v for k, v in figures.items() if all(map(np.isscalar, v))}
         with replacing(self._file(paths)) as path, path.open("wb") as file:
-            np.savez(file, data=batch.data, outcomes=batch.outcomes, **extras)
+            # Damage to the archive's directory can hide its last entries, so those are needed ones.
+            np.savez(file, **extras, data=batch.data, outcomes=batch.outcomes)
 
     def _file(self, paths: range) -> Path:
         return self._folder / f"paths-{paths.start}-{paths.stop}.npz"

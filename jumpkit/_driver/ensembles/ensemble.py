@@ -5,18 +5,21 @@ import dataclasses
 import os
 import time
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jumpkit._base.errors import JumpkitWarning, ModelError, unknown_name
+from jumpkit._base.interrupts import Guard
 from jumpkit._base.version import __version__
 from jumpkit._driver.choice import is_auto
 from jumpkit._driver.ensembles import released
 from jumpkit._driver.ensembles.checkpoint import Checkpoint, failed_paths
-from jumpkit._driver.ensembles.job import Chunk, Sweep, checked_sweep, joined
-from jumpkit._driver.ensembles.workers import Workers
+from jumpkit._driver.ensembles.chunks import Cut, in_blocks
+from jumpkit._driver.ensembles.job import Sweep, checked_sweep, joined
+from jumpkit._driver.ensembles.parcel import Parcel
+from jumpkit._driver.ensembles.workers import Finished, Workers
 from jumpkit._driver.plan import DEFAULT_POINTS, Plan, whole_number
 from jumpkit._driver.progress import reporter
 from jumpkit._driver.registry import aggregators
@@ -28,9 +31,6 @@ from jumpkit._results.paths import Paths
 from jumpkit._results.reduction import Summary
 
 _OPTIONS = frozenset(solve.__kwdefaults__ or ())
-_CHUNKS_PER_WORKER = 8
-_FIXED_CHUNKS = 128
-_CHUNK_BYTES = 1 << 23
 
 
 def ensemble(
@@ -65,7 +65,7 @@ def ensemble(
     started, compiling = time.perf_counter(), ledger.seconds
     for name in options.keys() - _OPTIONS:
         raise TypeError(unknown_name("option", name, sorted(_OPTIONS)))
-    n, workers = whole_number("n", n, 1), _worker_count(workers, executor)
+    n = whole_number("n", n, 1)
     if saveat is None and isinstance(problem, JumpProblem):
         saveat = np.linspace(*problem.tspan, DEFAULT_POINTS)
     store = None if checkpoint is None else Checkpoint(checkpoint)
@@ -79,31 +79,31 @@ def ensemble(
     if plan.request.events and (reduce or store):
         raise ModelError("`reduce` and `checkpoint` keep no event log. Drop `events=True`.")
     plan.check_memory(1 if reduce else n)
-    # Chunks that are summed or stored must be the same whatever runs them.
-    size = _chunk_size(plan, n, None if reduce or store else workers)
+    cut = Cut.of(plan, n, workers, executor, store is not None)
     if store:
         _claim(store, plan, n, entries, is_auto(aggregator))
-    recipe = (
-        problem,
-        aggregator,
-        {**options, "seed": plan.request.seed, "saveat": plan.request.times},
-    )
     result: Any = Summary(provenance(plan)) if reduce else Paths(provenance(plan), n)
-    with reporter(progress) as report:
-        team = Workers(plan, entries, lambda done: report and report(done / n))
+    with Guard(), reporter(progress) as report:
+        team = Workers(
+            plan,
+            entries,
+            cut,
+            lambda done: report and report(done / n),
+            lambda paths, chunk: store.write(paths, joined(chunk)) if store else None,
+        )
 
-        def run(chunks: list[range]) -> Any:
+        def run(chunks: list[range]) -> Finished:
             if executor is not None:
-                return team.on_executor(chunks, executor, workers, recipe)
-            alone = workers == 1 or len(chunks) == 1
-            return team.here(chunks) if alone else team.on_threads(chunks, workers)
+                return team.on_executor(chunks, executor, Parcel.of(plan, aggregator, options))
+            alone = cut.workers == 1 or len(chunks) == 1
+            return team.here(chunks) if alone else team.on_threads(chunks)
 
-        chunks = _chunks(n, size, store.stored(n) if store else [])
+        chunks = cut.chunks(n, store.stored(n) if store else [])
         with contextlib.closing(
             _resumed(store, chunks, run, team) if store else run(chunks)
         ) as finished:
-            for paths, chunk in finished:
-                for first, batch in [(paths.start, joined(chunk))] if reduce else chunk:
+            for paths, chunk in in_blocks(plan, n, finished) if reduce else finished:
+                for first, batch in chunk:
                     (result._add if reduce else result.add)(first, batch)
                 if report is not None:
                     report(paths.stop / n)
@@ -118,37 +118,6 @@ def ensemble(
     return runs
 
 
-def _worker_count(workers: int | None, executor: Any) -> int:
-    if workers is not None:
-        return whole_number("workers", workers, 1)
-    if hasattr(executor, "nthreads"):
-        return max(sum(executor.nthreads().values()), 1)
-    processors = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    )
-    return getattr(executor, "_max_workers", None) or processors or 1
-
-
-def _chunk_size(plan: Plan, n: int, workers: int | None) -> int:
-    pieces = (
-        _FIXED_CHUNKS if workers is None else 1 if workers == 1 else workers * _CHUNKS_PER_WORKER
-    )
-    together = min(plan.aggregator.paths_together, -(-n // (workers or 2)))
-    times = 0 if plan.request.times is None else len(plan.request.times)
-    path_bytes = 8 * len(plan.request.slots) * times + 64
-    return max(min(max(-(-n // pieces), together), _CHUNK_BYTES // path_bytes), 1)
-
-
-def _chunks(n: int, size: int, stored: list[range]) -> list[range]:
-    """The stored chunks, whatever size another release gave them, and new ones in the gaps."""
-    chunks, start = [], 0
-    for kept in (*stored, range(n, n)):
-        firsts = range(start, kept.start, size)
-        chunks += [*(range(first, min(first + size, kept.start)) for first in firsts), kept]
-        start = kept.stop
-    return chunks[:-1]
-
-
 def _claim(store: Checkpoint, plan: Plan, n: int, sweep: Sweep, automatic: bool) -> None:
     """Start the checkpoint, or make sure that it is this ensemble's."""
     model = plan.original, sweep
@@ -161,6 +130,8 @@ def _claim(store: Checkpoint, plan: Plan, n: int, sweep: Sweep, automatic: bool)
     exact = [kind() for kind in aggregators().values() if kind.exact] if automatic else []
     found, unchecked = released.digests(store.manifest, values, exact)
     store.claim(**facts, **found)
+    if (earlier := released.aggregator_of(store.manifest, exact)) not in (None, plan.aggregator):
+        store.ran_by = earlier.name, plan.aggregator.name
     if not store.is_complete(n) or store.is_continued:
         try:
             digests: dict[str, Any] = _digests(values)
@@ -191,19 +162,17 @@ def _digests(values: dict[str, Any]) -> dict[str, str]:
 
 
 def _resumed(
-    store: Checkpoint, chunks: list[range], run: Callable[..., Any], team: Workers
-) -> Generator[tuple[range, Chunk], None, None]:
-    """The chunks in order: read if they are stored, and otherwise run and stored."""
+    store: Checkpoint, chunks: list[range], run: Callable[..., Finished], team: Workers
+) -> Finished:
+    """The chunks in order: read if they are stored, and otherwise run."""
     missing = dict.fromkeys(paths for paths in chunks if not store.holds(paths))
     with contextlib.closing(run(list(missing))) as fresh:
         for paths in chunks:
             if paths not in missing and (batch := store.read(paths)) is not None:
-                again = team.here(range(k, k + 1) for k in failed_paths(paths, batch))
-                yield paths, [(paths.start, batch), *(each for _, chunk in again for each in chunk)]
+                again = (each for k in failed_paths(paths, batch) for each in team.again(k))
+                yield paths, [(paths.start, batch), *again]
             else:
-                _, chunk = next(fresh if paths in missing else team.here([paths]))
-                store.write(paths, joined(chunk))
-                yield paths, chunk
+                yield next(fresh if paths in missing else team.here([paths]))
 
 
 def _report_trouble(result: Any, failed: int, cut: int) -> None:

@@ -13,6 +13,7 @@ from jumpkit._base.errors import ModelError, unknown_name
 from jumpkit._driver.plan import Plan
 from jumpkit._engine.request import Batch
 from jumpkit._model.problem import JumpProblem
+from jumpkit._results.ensemble import RAN_BY
 
 Sweep = dict[str, dict[str, Any]]
 """Under "params" and "u0": by name, an array with an entry for each path."""
@@ -71,12 +72,13 @@ def run_chunk(plan: Plan, paths: range, sweep: Sweep, tick: Any = None) -> Chunk
                 raise failure
             if other := plan.fallback(batch.outcomes["status"][position]):
                 path = paths[start + position]
-                chunk.append((path, other.run(range(path, path + 1), problem)))
+                chunk.append((path, again := other.run(range(path, path + 1), problem)))
+                again.extras = {**again.extras, RAN_BY: [other.aggregator.name]}
     return chunk
 
 
 def joined(chunk: Chunk) -> Batch:
-    """A chunk's states, outcomes and failures as one batch, without its event logs."""
+    """A chunk's states, outcomes, figures and failures as one batch, without its event logs."""
     start, model = chunk[0]
     if len(chunk) == 1:
         return model
@@ -85,6 +87,8 @@ def joined(chunk: Chunk) -> Batch:
     for first, batch in chunk:
         part = slice(first - start, first - start + len(batch.outcomes))
         whole.data[part], whole.outcomes[part] = batch.data, batch.outcomes
+        for name in batch.extras.keys() - {"parent"}:
+            whole.extras.setdefault(name, [None] * count)[part] = batch.extras[name]
         whole.failures.pop(part.start, None)
         whole.failures.update({part.start + k: error for k, error in batch.failures.items()})
     return whole

@@ -1,0 +1,88 @@
+"""An ensemble, packed for another process."""
+
+import functools
+import io
+import os
+import pickle
+import sys
+from types import FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+from jumpkit._base.errors import ModelError
+from jumpkit._compiler.expr.graph import walk
+from jumpkit._compiler.program.program import compile_problem
+from jumpkit._driver.plan import Plan
+
+_JAX = frozenset({"jax", "jaxlib", "equinox", "diffrax"})
+
+
+class Parcel(NamedTuple):
+    """What a worker makes its own plan from."""
+
+    content: bytes
+    needs_jax: bool
+
+    @classmethod
+    def of(cls, plan: Plan, aggregator: Any, options: dict[str, Any]) -> "Parcel":
+        """`aggregator` and `options` are as the user gave them to `plan`."""
+        request = plan.request
+        options = {**options, "seed": request.seed, "saveat": request.times}
+        content, packages = _pickled((plan.original, aggregator, options))
+        translations = compile_problem(plan.problem).translator.translations
+        calls = (x for each in translations if each.way == "Python" for x in each.traces)
+        in_jax = any(_calls_jax(trace) for trace in calls)
+        solved_by_jax = getattr(request.integrator, "calls_python", False)
+        return cls(content, in_jax or solved_by_jax or bool(packages & _JAX))
+
+    def plan(self) -> Plan:
+        """A worker keeps the plan, and so the compiled problem, from one chunk to the next."""
+        if self.needs_jax and _Fork.after_jax:
+            raise ModelError(
+                "this ensemble needs JAX, which would deadlock in the executor's processes, since "
+                "they were forked after it had started. Use `ProcessPoolExecutor(mp_context="
+                'multiprocessing.get_context("spawn"))`, or leave `executor` out to use threads.'
+            )
+        return _unpacked(self.content)
+
+
+def _calls_jax(trace: Any) -> bool:
+    nodes = walk(list(trace.results.values()))
+    return any(getattr(x.payload, "jax_form", None) for x in nodes if x.op == "call")
+
+
+def _pickled(value: Any) -> tuple[bytes, set[str]]:
+    """The pickle, and the packages that it draws on."""
+    import cloudpickle
+
+    packages: set[str] = set()
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, each: Any) -> Any:
+            owner = each if isinstance(each, type | FunctionType) else type(each)
+            module = each.__name__ if isinstance(each, ModuleType) else owner.__module__
+            packages.add(str(module).partition(".")[0])
+            return super().reducer_override(each)
+
+    Pickler(file := io.BytesIO()).dump(value)
+    return file.getvalue(), packages
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(content: bytes) -> Plan:
+    problem, aggregator, options = pickle.loads(content)
+    return Plan(problem, aggregator, many=True, **options)
+
+
+class _Fork:
+    """Whether this process was forked from one in which JAX had started its threads."""
+
+    after_jax = False
+
+    @classmethod
+    def note(cls) -> None:
+        bridge = sys.modules.get("jax._src.xla_bridge")
+        cls.after_jax = bool(getattr(bridge, "_backends", "jax" in sys.modules))
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_Fork.note)

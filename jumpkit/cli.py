@@ -1,6 +1,7 @@
 """The `jumpkit` command."""
 
 import argparse
+import io
 import os
 import runpy
 import sys
@@ -13,6 +14,7 @@ import numpy as np
 
 import jumpkit as jk
 from jumpkit._base.errors import JumpkitError, ModelError, SimulationError, unknown_name
+from jumpkit._base.files import replacing
 from jumpkit._driver.plan import whole_number
 from jumpkit._driver.registry import manager, models, readers
 
@@ -59,6 +61,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--points", type=int, default=101, help="times to save (default: 101)")
     run.add_argument("--rtol", type=float, help="the ODE's relative tolerance")
     run.add_argument("--atol", type=float, help="the ODE's absolute tolerance")
+    run.add_argument("--dt", type=float, help="the fixed step of tau-leaping, or of noise")
+    run.add_argument("--events", type=Path, metavar="FILE", help="write the event log, as CSV")
     run.add_argument("--out", type=Path, help="a .csv or .nc file (default: CSV on stdout)")
     run.add_argument("--plot", type=Path, nargs="?", const=Path("jumpkit.png"), help="save a plot")
     compare.add_argument("--aggregator", action="append", help="compare only these")
@@ -68,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _from_script(path: Path) -> jk.JumpProblem:
     """The script's `problem`, or its only `JumpProblem`."""
+    sys.path.insert(0, str(path.resolve().parent))  # It stays, for imports inside functions.
     try:
         names = runpy.run_path(str(path))
     except Exception as error:
@@ -127,22 +132,47 @@ def _check_outputs(options: argparse.Namespace) -> None:
     """Refuse, before a long run, an output that could not be written."""
     if options.out and options.out.suffix.lower() not in (".csv", ".nc"):
         raise ModelError(f"--out must end in .csv or .nc; got {options.out.name!r}.")
-    for path in filter(None, (options.out, options.plot)):
+    if options.events and options.events.suffix.lower() != ".csv":
+        raise ModelError(f"--events must end in .csv; got {options.events.name!r}.")
+    paths = [path for path in (options.out, options.events, options.plot) if path]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ModelError("--out, --events and --plot must name different files.")
+    for path in paths:
         if path.is_dir() or not os.access(path.parent, os.W_OK):
             raise ModelError(f"cannot write {str(path)!r}. Check that its folder exists.")
 
 
 def _write(result: Any, options: argparse.Namespace) -> None:
+    try:
+        _write_states(result, options)
+    except BrokenPipeError:  # The files are wanted even if the table is not.
+        _write_extras(result, options)
+        raise
+    _write_extras(result, options)
+
+
+def _write_states(result: Any, options: argparse.Namespace) -> None:
     if options.out and options.out.suffix.lower() == ".nc":
         result.save(options.out)
     else:
         result.to_csv(options.out or sys.stdout)
+
+
+def _write_extras(result: Any, options: argparse.Namespace) -> None:
     if options.plot:
         from matplotlib.figure import Figure
 
         figure = Figure(layout="constrained")
         result.plot(ax=figure.subplots())
-        figure.savefig(options.plot, dpi=150)
+        with replacing(options.plot) as draft:
+            figure.savefig(draft, dpi=150, format=options.plot.suffix[1:] or "png")
+    if options.events:
+        if result._logs() is None:
+            raise ModelError(
+                f"{result.aggregator!r} leapt, so there is no event log for --events. Name an "
+                "exact aggregator."
+            )
+        result.to_csv(options.events, "events")
 
 
 def _run(options: argparse.Namespace) -> None:
@@ -154,9 +184,10 @@ def _run(options: argparse.Namespace) -> None:
         "aggregator": options.aggregator,
         "seed": options.seed,
         "saveat": times,
+        "events": options.events is not None,
     }
-    tolerances = {"rtol": options.rtol, "atol": options.atol}
-    settings |= {name: value for name, value in tolerances.items() if value is not None}
+    steps = {"rtol": options.rtol, "atol": options.atol, "dt": options.dt}
+    settings |= {name: value for name, value in steps.items() if value is not None}
     result: Any
     try:
         single = options.paths is None
@@ -203,6 +234,8 @@ def _list(options: argparse.Namespace) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # On Windows a pipe has a legacy encoding.
+        sys.stdout.reconfigure(encoding="utf-8")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(

@@ -58,15 +58,19 @@ def digests(
     """
     problem, digest = values["problem"][0], _ReleasedDigest()
     found = {name: digest(value) for name, value in values.items()}
-    chosen = values["aggregator"]
-    for each in aggregators:
-        if _ReleasedDigest()(each) == manifest.get("aggregator"):
-            chosen, found["aggregator"] = each, manifest["aggregator"]
-    if found["problem"] != manifest.get("problem") and not isinstance(chosen, Sampler):
-        if components_of(problem.jumps):
-            found["problem"] = manifest.get("problem", "")
-            digest.unchecked.add("the Hawkes process")
+    if (chosen := aggregator_of(manifest, aggregators)) is not None:
+        found["aggregator"] = manifest["aggregator"]
+    sampled = isinstance(chosen or values["aggregator"], Sampler)
+    if found["problem"] != manifest.get("problem") and not sampled and components_of(problem.jumps):
+        found["problem"] = manifest.get("problem", "")
+        digest.unchecked.add("the Hawkes process")
     return found, digest.unchecked
+
+
+def aggregator_of(manifest: dict[str, Any], aggregators: list[Any]) -> Any:
+    """Which of these started the checkpoint, or None."""
+    by_digest = {_ReleasedDigest()(each): each for each in aggregators}
+    return by_digest.get(manifest.get("aggregator", ""))
 
 
 class _ReleasedDigest:

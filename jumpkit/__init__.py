@@ -32,6 +32,7 @@ from jumpkit._model.jumps import (
     VariableRateJump,
 )
 from jumpkit._model.layout import Derived
+from jumpkit._model.populations import vacancy
 from jumpkit._model.problem import JumpProblem
 from jumpkit._results.ensemble import Ensemble
 from jumpkit._results.events import Events
@@ -86,6 +87,7 @@ __all__ = [
     "read_events",
     "settings",
     "solve",
+    "vacancy",
 ]
 
 _ON_FIRST_USE = {

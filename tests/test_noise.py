@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jumpkit as jk
-from jumpkit.testing import assert_law, assert_mean
+from jumpkit.testing import assert_law, assert_mean, assert_same_law
 
 
 def shock(u, p, t, rng):
@@ -51,9 +51,114 @@ def test_merton_matches_its_mean_variance_and_call_price(solver, paths):
     assert_mean(np.maximum(prices - 1, 0), call)
 
 
-def test_the_default_step_is_a_thousandth_of_the_span():
-    calm = MERTON.replace(params={"shocks": 0.0}, tspan=(5, 7))
-    assert jk.solve(calm, seed=1).t == pytest.approx(np.linspace(5, 7, 1001))
+def ornstein_uhlenbeck(end, jumps=(), **more):
+    equations = {"flow": lambda u, p, t: {"x": -u.x}, "noise": lambda u, p, t: {"x": 1.0}}
+    return jk.JumpProblem(jumps, {"x": 0.0, "n": 0}, (0, end), **equations, **more)
+
+
+@pytest.mark.parametrize("end", [1, 10, 100, 1000, 10_000])
+def test_the_default_step_suits_any_span(end):
+    times = np.arange(min(end, 5), end + 1, 5.0)  # So far apart that they are independent.
+    runs = jk.ensemble(ornstein_uhlenbeck(end), -(-8000 // len(times)), seed=1, saveat=times)
+    assert_mean(runs["x"].ravel() ** 2, -np.expm1(-2 * times).mean() / 2)
+
+
+@pytest.mark.parametrize("stiffness", [1.0, 1e6])
+def test_negligible_noise_leaves_the_flow_as_it_is(stiffness):
+    def flow(u, p, t):
+        return {"x": u.y, "y": -u.x, "z": stiffness * (u.x - u.z)}
+
+    noise = lambda u, p, t: {"x": 1e-9}  # noqa: E731
+    problem = jk.JumpProblem([], {"x": 1.0, "y": 0.0, "z": 1.0}, (0, 100), flow=flow, noise=noise)
+    assert jk.solve(problem, seed=1, saveat=[100])["x"][0] == pytest.approx(np.cos(100), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("drift", "size", "law"),
+    [
+        (lambda x: -np.sign(x), lambda x: 1.0, stats.laplace(0, 0.5)),
+        (lambda x: 1 - x, np.sqrt, stats.gamma(2, scale=0.5)),
+        (lambda x: x * (1 - x), lambda x: 0.5 * x, stats.gamma(7, scale=1 / 8)),
+    ],
+)
+def test_stationary_laws_on_a_long_span(drift, size, law):
+    equations = {
+        "flow": lambda u, p, t: {"x": drift(u.x)},
+        "noise": lambda u, p, t: {"x": size(u.x)},
+    }
+    problem = jk.JumpProblem([], {"x": 1.0}, (0, 30_000), **equations)
+    assert_law(jk.solve(problem, seed=1, saveat=15)["x"][1:], law)
+
+
+def test_a_threshold_is_hit_on_time_however_long_the_span():
+    def reset(u, p, t):
+        u.v = 0.0
+        u.n += 1
+
+    equations = {"flow": lambda u, p, t: {"v": 1.0}, "noise": lambda u, p, t: {"v": 1.0}}
+    spike = jk.When(lambda u, p, t: u.v >= 1, reset)
+    problem = jk.JumpProblem([], {"v": 0.0, "n": 0}, (0, 3000), callbacks=spike, **equations)
+    sol = jk.solve(problem, seed=1)
+    assert_law(np.diff(sol.t[1:][np.diff(sol["n"]) > 0]), stats.invgauss(1))
+
+
+def test_frequent_restarts_do_not_bias_multiplicative_noise():
+    busy = MERTON.replace(params={"shocks": 300.0, "mean": 0.0, "spread": 0.0, "sigma": 1.0})
+    assert_law(np.log(ends(busy, 3000, "S", dt=0.01)), stats.norm(0.1 - 0.5, 1))
+
+
+def test_leaping_with_noise():
+    births = jk.Jump(lambda u, p, t: 1000 * (3 + u.x) ** 2, {"n": 1})
+    found = ends(ornstein_uhlenbeck(1, births), 1000, "n", "tau_leaping")
+    exact = ends(ornstein_uhlenbeck(1, births), 300, "n")
+    assert_mean(found, 1000 * (9.5 - (1 - np.exp(-2)) / 4))
+    assert_same_law(found, exact)
+
+
+MIXING = np.array([[1.0, 0.0, 0.5], [-0.8, 0.6, 0.0]])
+
+
+@pytest.mark.parametrize(
+    ("state", "noise"),
+    [
+        ({"x": [0.0, 0.0]}, lambda u, p, t: {"x": MIXING}),
+        ({"x": [0.0, 0.0]}, lambda u, p, t: {"x[0]": MIXING[0], "x[1]": [-0.8, 0.6 + 0 * t, 0]}),
+        ({"x": [0.0, 0.0], "y": 0.0}, lambda u, p, t: {"x": MIXING.tolist(), "y": 2.0}),
+        ([0.0, 0.0], lambda u, p, t: MIXING),
+    ],
+)
+@pytest.mark.parametrize("options", [{}, {"solver": diffrax.Euler(), "dt": 0.5}])
+def test_variables_share_brownian_motions(state, noise, options):
+    problem = jk.JumpProblem([], state, (0, 1), noise=noise)
+    x = ends(problem, 1000, "x" if isinstance(state, dict) else "u", **options)
+    for weights in ([1, 0], [1, 1], [1, -1]):
+        assert_law(x @ weights, stats.norm(0, np.linalg.norm(weights @ MIXING)))
+
+
+@pytest.mark.parametrize(
+    ("solver", "dt"),
+    [
+        (diffrax.Heun(), None),
+        (diffrax.Heun(), 0.05),
+        (diffrax.SPaRK(), None),
+        (diffrax.ItoMilstein(), None),
+        (diffrax.GeneralShARK(), 0.1),
+    ],
+)
+def test_diffrax_solvers_give_itos_solution(solver, dt):
+    """With a drift of half the variance, Ito's log has mean 0, and Stratonovich's does not."""
+    problem = MERTON.replace(
+        params={"drift": 0.5, "sigma": 1.0, "mean": 0, "spread": 0}, tspan=(0, 40)
+    )
+    logs = np.log(
+        jk.ensemble(problem, 5, seed=1, saveat=1, solver=solver, dt=dt, rtol=0.01, atol=1e-12)["S"]
+    )
+    assert_law(np.diff(logs).ravel(), stats.norm())
+
+
+def test_an_adaptive_solver_for_additive_noise():
+    sol = jk.solve(ornstein_uhlenbeck(2000), seed=1, saveat=4, solver=diffrax.ShARK())
+    assert_law(sol["x"][1:], stats.norm(0, 0.5**0.5))
 
 
 def test_saving_does_not_change_the_path():
@@ -65,7 +170,7 @@ def test_saving_does_not_change_the_path():
 
 
 def test_events_and_stops_between_grid_points_leave_the_brownian_path_alone():
-    options = {"seed": 3, "dt": 0.1, "saveat": 0.1}
+    options = {"seed": 3, "dt": 0.1, "saveat": 0.1, "solver": diffrax.Euler()}
     quiet = jk.solve(WIENER, **options)["W"]
     busy = WIENER.replace(params={"base": 300.0, "gain": 50.0})
     for method in ("coevolve", "inverse"):
@@ -95,7 +200,8 @@ def test_a_rate_may_read_the_noisy_state(method):
     assert_mean(counts, 1.0)
 
 
-def test_noise_that_jax_cannot_trace_is_called_back():
+@pytest.mark.parametrize("solver", [None, diffrax.Euler()])
+def test_noise_that_cannot_be_traced_is_called_back(solver):
     with pytest.warns(jk.SlowFunctionWarning):
         opaque = jk.JumpProblem(
             MERTON.jumps,
@@ -105,15 +211,15 @@ def test_noise_that_jax_cannot_trace_is_called_back():
             flow=MERTON.flow,
             noise=lambda u, p, t: {"S": float(stats.uniform.ppf(p.sigma, scale=u.S))},
         )
-        prices = jk.solve(opaque, seed=6, dt=0.05)["S"]
-    assert prices == pytest.approx(jk.solve(MERTON, seed=6, dt=0.05)["S"], rel=1e-12)
+        prices = jk.solve(opaque, seed=6, dt=0.05, solver=solver)["S"]
+    assert prices == pytest.approx(jk.solve(MERTON, seed=6, dt=0.05, solver=solver)["S"], rel=1e-12)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"solver": "tsit5"}, "native solvers cannot take `noise`"),
-        ({"solver": diffrax.Heun()}, "Heun cannot take `noise`.*Ito"),
+        ({"solver": diffrax.Tsit5()}, "Tsit5 cannot take `noise`"),
+        ({"solver": diffrax.ShARK()}, "needs noise that does not depend"),
         ({"aggregator": "chv"}, "does not apply to `noise`.*inverse"),
         ({"dt": 0}, "`dt` must be a positive number"),
     ],

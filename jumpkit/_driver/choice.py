@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from jumpkit._base.errors import ModelError, unknown_name
+from jumpkit._base.migration import aggregator_meant
 from jumpkit._driver.registry import aggregators
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._model.problem import JumpProblem
@@ -64,6 +65,11 @@ def choose(
         )
     if isinstance(choice, str):
         if choice.lower() not in aggregators():
+            if meant := aggregator_meant(choice, aggregators()):
+                raise ModelError(
+                    f"there is no aggregator {choice!r}: jumpkit calls it {meant!r}. Leave it out "
+                    "for the fastest exact one."
+                )
             raise ModelError(unknown_name("aggregator", choice, ["auto", *aggregators()]))
         choice = aggregators()[choice.lower()]
     aggregator = choice() if isinstance(choice, type) else choice

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from jumpkit._base import rounding
 from jumpkit._base.errors import JumpkitWarning, MemoryLimitError, ModelError, unknown_name
 from jumpkit._base.settings import settings
 from jumpkit._compiler.expr.graph import walk
 from jumpkit._compiler.frontend.source import Role
 from jumpkit._compiler.program.effects import FREE
-from jumpkit._compiler.program.program import Program, System, compile_problem
+from jumpkit._compiler.program.program import Program, compile_problem
 from jumpkit._driver.choice import cheapest, choose, is_auto
 from jumpkit._driver.registry import integrator_for
 from jumpkit._engine.aggregator import Aggregator
@@ -58,23 +59,28 @@ class Plan:
         dt: float | None = None,
     ) -> None:
         self.original, self._automatic, self._solver = problem, is_auto(aggregator), solver
+        self._dt = 0.0 if dt is None else _positive("dt", dt)
         self.aggregator = choose(problem, aggregator, many, stepped)
         self.problem = self.aggregator.recast(problem)
         program = compile_problem(self.problem)
         names = None if save is None else (save,) if isinstance(save, str) else tuple(save)
         self.columns, slots = program.once((Column, names), lambda: _columns(program, names))
+        integrator = self._integrator(program, self.aggregator)
+        if integrator is not None and integrator.tolerances:
+            rtol = integrator.tolerances[0] if rtol is RTOL else rtol
+            atol = integrator.tolerances[1] if atol is ATOL else atol
         self.request = Request(
             seed=checked_seed(seed),
             times=None if saveat is None else grid(saveat, problem.tspan),
             slots=slots,
             events=saveat is None if events is None else bool(events),
             max_events=2**62 if max_events is None else whole_number("max_events", max_events, 0),
-            integrator=self._integrator(program, self.aggregator),
+            integrator=integrator,
             stops=_NO_TIMES if stops is None else _times("stops", stops),
             rtol=_positive("rtol", rtol),
             atol=_positive("atol", atol),
             max_step=problem.max_step if max_step is None else _positive("max_step", max_step),
-            dt=_default_dt(problem) if dt is None else _positive("dt", dt),
+            dt=self._dt,
         )
         if self._automatic and stops is None and self.request.max_step == math.inf:
             program.once(
@@ -126,21 +132,26 @@ class Plan:
         return plan
 
     def _integrator(self, program: Program, aggregator: Aggregator) -> Any:
-        system = program.once((aggregator, System), lambda: aggregator.system(program))
+        system = program.system_for(aggregator)
         if self._solver is None and not len(system.slots):
             return None
         default = "auto" if self._automatic else aggregator.default_solver
-        return integrator_for(
-            default if self._solver is None else self._solver, system.noise is not None
-        )
+        noisy = system.noise is not None
+        integrator = integrator_for(default if self._solver is None else self._solver, noisy)
+        if not noisy:
+            return integrator
+        integrator = integrator.for_noise(self._dt)
+        if system.shared and not integrator.shares_noise:
+            raise ModelError("this `solver` cannot take noise that variables share. Leave it out.")
+        return integrator
 
 
 def _warn_of_blind_steps(program: Program, aggregator: Aggregator) -> None:
     """A solver sees an untraced function of time only at the stages of its steps."""
-    system = program.once((aggregator, System), lambda: aggregator.system(program))
+    system = program.system_for(aggregator)
     if system.traced:
         return
-    calls = [x.payload for x in walk([*system.drift, *(system.noise or ())]) if x.op == "call"]
+    calls = [x.payload for x in walk(system.graphs) if x.op == "call"]
     for each in program.translator.translations:
         if each.reach and each.reach.time and any(x.reach is each.reach for x in calls):
             bound = " an `upper` on the rate," * (each.source.role is not Role.FLOW)
@@ -168,11 +179,6 @@ def _columns(program: Program, names: tuple[str, ...] | None) -> tuple[dict[str,
         slots.append(field.slots.reshape(-1))
         start += len(slots[-1])
     return columns, np.concatenate(slots)
-
-
-def _default_dt(problem: JumpProblem) -> float:
-    """A thousandth of the span for `noise`; otherwise 0, for none."""
-    return 0.0 if problem.noise is None else (problem.tspan[1] - problem.tspan[0]) / 1000
 
 
 def checked_seed(seed: Any) -> int:
@@ -224,7 +230,7 @@ def check_size(numbers: float) -> None:
 def grid(saveat: Any, tspan: tuple[float, float]) -> Floats:
     """The times that `saveat` stands for."""
     start, end = tspan
-    slack = 4 * math.ulp(max(abs(start), abs(end)))
+    slack = max(rounding.slack(start, start), rounding.slack(end, start))
     if isinstance(saveat, Real):
         step = _positive("saveat", saveat)
         check_size((end - start) / step)

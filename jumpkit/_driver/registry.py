@@ -97,12 +97,9 @@ def integrator_for(solver: Any, noisy: bool) -> Integrator:
     """What the user's `solver=` stands for."""
     if isinstance(solver, Integrator):
         return solver
-    native = NATIVE.get(solver) if isinstance(solver, str) else None
-    if native and not (noisy and solver == "auto"):
-        return native
-    found: Integrator | None = (
-        manager().hook.jumpkit_integrator(solver=solver, noisy=noisy) or native
-    )
+    if isinstance(solver, str) and solver in NATIVE:
+        return NATIVE[solver]
+    found: Integrator | None = manager().hook.jumpkit_integrator(solver=solver, noisy=noisy)
     if found is None:
         raise ModelError(
             f"`solver` must be one of {', '.join(NATIVE)}, or a diffrax solver; got {solver!r}."

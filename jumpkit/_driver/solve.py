@@ -4,6 +4,7 @@ import time
 from typing import Any
 
 from jumpkit._base.interrupts import Guard
+from jumpkit._base.migration import knowing_foreign_keywords
 from jumpkit._driver.plan import ATOL, RTOL, Plan
 from jumpkit._driver.progress import reporter
 from jumpkit._model.problem import JumpProblem
@@ -24,6 +25,7 @@ def provenance(plan: Plan) -> Provenance:
     )
 
 
+@knowing_foreign_keywords
 def solve(
     problem: JumpProblem,
     aggregator: Any = "auto",
@@ -55,7 +57,7 @@ def solve(
         rtol, atol: The ODE's tolerances.
         stops: Times that the ODE must not step across, such as the edges of a pulse.
         max_step: The ODE's longest step.
-        dt: The fixed step of `tau_leaping`, and of a solver for `noise`.
+        dt: A fixed step for `tau_leaping` and for `noise`, in place of one that is chosen.
         progress: True or False for a bar, or a function of the fraction done. By default a bar
             appears after two seconds, on a terminal or in a notebook.
 

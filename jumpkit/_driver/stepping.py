@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
+from jumpkit._base.migration import check_keywords
+from jumpkit._base.rounding import slack
 from jumpkit._compiler.program.program import compile_problem
 from jumpkit._driver.plan import Plan, checked_seed
 from jumpkit._driver.progress import reporter
@@ -40,6 +42,7 @@ _PICKLED = ("_problem", "_choice", "_options", "_end", "_trail", "_failure")
 
 def init(problem: JumpProblem, aggregator: Any = "auto", **options: Any) -> "Simulation":
     """Start a run that goes on only as far as it is told to. The options are those of `solve`."""
+    check_keywords(options)
     for name in options.keys() - _OPTIONS:
         raise TypeError(unknown_name("option", name, sorted(_OPTIONS)))
     return Simulation(problem, aggregator, options)
@@ -154,7 +157,7 @@ class Simulation:
         if not (isinstance(t, Real) and math.isfinite(t)):
             raise ModelError(f"`advance` takes the time to go to, a finite number; got {t!r}.")
         t, now = float(t), self.t
-        if t < now - 1e-13 * max(abs(now), now - self._problem.tspan[0]):
+        if t < now - slack(now, self._problem.tspan[0]):
             raise ModelError(
                 f"the run is at t={now!r}, and cannot go back to {t!r}. `advance` takes a time, "
                 "not a step; to return to a moment, keep a `copy` made then."

@@ -4,13 +4,16 @@ import math
 
 from jumpkit._compiler.program.callbacks import NO_EFFECT
 from jumpkit._engine.affects import (
+    LONGEST_CASCADE,
     apply_callback,
     apply_effect,
     check_variable,
     holds,
+    note_falls,
     settle,
 )
 from jumpkit._engine.locating import next_trigger, stop_at_edge
+from jumpkit._engine.pathologies import REVIEW_EVERY, check_suspects, forget, review_pace
 from jumpkit._engine.recording import (
     log_assignments,
     log_row,
@@ -21,7 +24,9 @@ from jumpkit._engine.recording import (
     save_before,
     save_row,
 )
-from jumpkit._engine.run import Run
+from jumpkit._engine.resolution import longest_noise_step
+from jumpkit._engine.run import ERROR_IN_ATOLS, Run
+from jumpkit._engine.schedule import next_named, skip_past, take_due
 from jumpkit._engine.tables import (
     EXPLOSION,
     FINISHED,
@@ -64,13 +69,13 @@ def begin(run: Run) -> None:
     run.now = run.carry = run.limit = 0.0
     run.events = run.audited_events = present.events
     run.rejections, run.ode_steps = present.rejections, present.ode_steps
-    run.next_stop = run.next_timed = run.frame.raised = run.written = 0
+    run.next_stop = run.frame.raised = run.written = 0
     run.status, run.audit, run.grid.filled = STALE, AUDIT_EVERY - run.countdown, present.filled
     run.fresh = run.flow.fresh = True
-    for time in run.triggers.times:
-        if time > run.t or (time == run.t and not present.given):
-            break
-        run.next_timed += 1
+    run.flow.start, run.flow.ceiling = run.t, math.inf
+    _set_scales(run)
+    skip_past(run, present.given)
+    forget(run)
     if run.journal.complete:
         log_row(run, PLAIN_ROW, math.nan)
     for k in range(len(present.waits)):
@@ -89,6 +94,14 @@ def begin(run: Run) -> None:
 
 
 @kernel
+def _set_scales(run: Run) -> None:
+    flow = run.flow
+    flow.span = run.end - run.start
+    run.values[run.undershoot] = math.inf if flow.noisy else ERROR_IN_ATOLS * flow.atol
+    run.values[run.moment] = 1e-11 * max(flow.span, abs(run.start), abs(run.end))
+
+
+@kernel
 def take_up(run: Run) -> None:
     """Go on from values that have been set from outside."""
     log_assignments(run)
@@ -100,13 +113,19 @@ def take_up(run: Run) -> None:
 @kernel
 def _arrive(run: Run) -> None:
     """Do what is due at a stop."""
-    triggers, run.arrived = run.triggers, True
-    settle(run)
-    while run.next_timed < len(triggers.times) and triggers.times[run.next_timed] <= run.t:
+    run.arrived, fired = True, 0
+    while run.status < FINISHED:
+        effect = take_due(run)
+        if effect == NO_EFFECT:
+            break
+        settle(run, run.triggers.preceding[effect], False)
+        if fired == LONGEST_CASCADE + len(run.triggers.times) + len(run.served):
+            run.fail(STALLED, effect, 0.0, 0.0)
         if run.status < FINISHED:
-            apply_callback(run, triggers.timed[run.next_timed])
-            settle(run)
-        run.next_timed += 1
+            note_falls(run, run.triggers.preceding[effect])
+            apply_callback(run, effect)
+        fired += 1
+    settle(run, len(run.truths), False)
     run.restart()
     if run.t >= run.end and run.status == STALE:
         if run.pause < math.inf:  # The span may yet be made longer.
@@ -133,11 +152,13 @@ def rebase(run: Run) -> None:
             run.next_stop += 1
         if run.next_stop < len(run.stops):
             run.stop = min(run.end, run.stops[run.next_stop])
+        _set_scales(run)
     else:  # Knuth's two-sum keeps what rounding drops.
         elapsed = run.carry + run.now
         total = run.origin + elapsed
         kept = total - run.origin
         run.origin, run.carry = total, (run.origin - (total - kept)) + (elapsed - kept)
+    run.stop = min(run.stop, next_named(run))
     run.now, run.limit, run.status = 0.0, max(run.stop - run.origin - run.carry, 0.0), RUNNING
     stop_at_edge(run)
     run.flow.restarted = True
@@ -163,6 +184,8 @@ def integrate(run: Run) -> None:
         dense.gather(run.values, dense.coefficients)
         flow.restarted = False
         return
+    if flow.noisy and not flow.fresh:
+        flow.ceiling = longest_noise_step(run)
     if call(flow.integrate, flow.integrator, flow) != 0.0 or run.frame.raised:
         dense.scatter(flow.y, run.values)
         run.fail(STEP_COLLAPSED, flow.culprit, flow.y[flow.culprit], 0.0)
@@ -174,6 +197,8 @@ def integrate(run: Run) -> None:
     dense.write(0.0, run.values)
     flow.restarted = flow.fresh = False
     run.ode_steps += 1
+    if run.ode_steps % REVIEW_EVERY == 0:
+        review_pace(run)
     if run.journal.complete:
         log_time(run)  # A replay takes up a step at a row.
         log_step(run)
@@ -188,24 +213,33 @@ def advance(run: Run, candidate: float) -> int:
     target = max(min(min(candidate, run.limit), min(step_end, due)), run.now)
     change = next_trigger(run, target)
     target = min(target, change)
+    # A callback, a delay, a saved time and a pause that differ only by rounding are at one time.
+    scheduled = target < min(candidate, step_end) or target >= run.limit
+    slack = run.slack_at(run.time_of(target)) if scheduled else 0.0
+    if target >= change and run.limit - target <= slack and run.limit <= min(candidate, step_end):
+        target = run.limit
     t = run.stop if target >= run.limit else run.time_of(target)
-    if t > run.pause:
+    if t - slack > run.pause:
         save_before(run, run.pause)
         run.show(run.pause - run.origin - run.carry)
         run.status, run.held, run.held_at = HELD, candidate, run.pause
         pause(run)
         return INTERRUPTED
-    save_before(run, t)
+    save_before(run, t - slack)
     run.now, run.t = target, t
     run.show(target)
+    if run.watch.suspects:
+        check_suspects(run)
     if run.frame.raised:
         run.fail(RAISED, NO_EFFECT, 0.0, 0.0)
-    elif target >= due:
+    if run.status > STALE:
+        return INTERRUPTED
+    if target >= due:
         return _complete_delay(run)
     elif target >= run.limit:
         _arrive(run)
     elif target >= change:
-        settle(run)
+        settle(run, len(run.truths), True)
     elif target >= step_end:
         integrate(run)
     else:
@@ -250,7 +284,7 @@ def fire(run: Run, jump: int) -> None:
 @kernel
 def _react(run: Run) -> None:
     if len(run.truths):
-        settle(run)
+        settle(run, len(run.truths), False)
     if run.flow.restarted and run.status == RUNNING:
         if run.edges.any_follow:
             stop_at_edge(run)
@@ -299,7 +333,7 @@ def first_bad_rate(run: Run, t: float) -> int:
         run.value = run.raw_rate(jump)
         if constant >= 0 and run.values[constant] < 0.0:  # It would show only with reactants.
             run.value = run.values[constant]
-        if not 0.0 <= run.value < math.inf:
+        if not (0.0 <= run.value < math.inf or run.excused(jump, run.value)):
             culprit = jump
             break
     run.t, run.frame.raised = before, 0

@@ -6,7 +6,8 @@ import numpy as np
 
 from jumpkit._compiler.program.callbacks import FAILURE, NO_EFFECT
 from jumpkit._compiler.program.effects import COMPARED, COUNT, FREE, Effects
-from jumpkit._engine.recording import log_changes, log_row, shade
+from jumpkit._engine.pathologies import note_firing
+from jumpkit._engine.recording import log_changes, log_row, save_ahead, shade
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import (
     BAD_COUNT,
@@ -20,7 +21,7 @@ from jumpkit._engine.tables import (
 )
 from jumpkit._native.struct import Floats, inline_kernel, kernel
 
-_LONGEST_CASCADE = 100_000
+LONGEST_CASCADE = 100_000
 _CHECK_ALL_UP_TO = 512  # Variables. Past this, what an opaque affect wrote is checked at the end.
 
 
@@ -35,10 +36,15 @@ def add_increments(effects: Effects, effect: int, values: Floats) -> None:
 def check_variable(run: Run, slot: int, effect: int) -> None:
     """Fail if a variable has become what it must not. Infinity may stand for "never"."""
     value, kind = run.values[slot], run.effects.kinds[slot]
-    if value != value:
+    if value != value or (abs(value) == math.inf and _flows(run, slot)):
         run.fail(NOT_FINITE, effect, value, float(slot))
     elif kind != FREE and (value - np.floor(value) != 0.0 or (kind == COUNT and value < 0.0)):
         run.fail(BAD_COUNT, effect, value, float(slot))
+
+
+@inline_kernel
+def _flows(run: Run, slot: int) -> bool:
+    return len(run.flow.component) > 0 and run.flow.component[slot] >= 0
 
 
 @kernel
@@ -80,7 +86,9 @@ def apply_effect(run: Run, effect: int) -> None:
             log_changes(run, effect)
     if run.triggers.delayed[effect] != NO_EFFECT:
         _start_delay(run, effect)
-    run.flow.restarted |= effects.restarts[effect]
+    if effects.restarts[effect]:
+        run.flow.restarted = True
+        run.watch.kicks += effect < run.n_jumps
     return None
 
 
@@ -106,6 +114,8 @@ def _start_delay(run: Run, effect: int) -> None:
 @kernel
 def apply_callback(run: Run, effect: int) -> None:
     """Apply a callback's effect, after which no rate can be trusted."""
+    if run.triggers.saves_first[effect]:
+        save_ahead(run)
     apply_effect(run, effect)
     if run.triggers.derivation != NO_EFFECT:
         apply_effect(run, run.triggers.derivation)
@@ -122,10 +132,20 @@ def holds(run: Run, condition: int) -> bool:
 
 
 @kernel
-def settle(run: Run) -> None:
-    """Fire the callbacks whose conditions have turned true, until none is left."""
+def note_falls(run: Run, first: int) -> None:
+    """Arm the conditions from `first` on that are false now, before an affect can undo that."""
+    for condition in range(first, len(run.truths)):
+        run.truths[condition] = run.truths[condition] and holds(run, condition)
+
+
+@kernel
+def settle(run: Run, count: int, located: bool) -> None:
+    """Fire those of the first `count` conditions that have turned true, until none is left.
+
+    They are `located` if it is the passing of time, and no event, that has turned them.
+    """
     condition = fired = 0
-    while condition < len(run.truths) and run.status < FINISHED:
+    while condition < count and run.status < FINISHED:
         before, run.truths[condition] = run.truths[condition], holds(run, condition)
         effect = run.triggers.conditional[condition]
         if before or not run.truths[condition]:
@@ -134,10 +154,11 @@ def settle(run: Run) -> None:
             run.status = STOPPED
         elif effect == FAILURE:
             run.fail(FORBIDDEN, condition, 0.0, 0.0)
-        elif fired == _LONGEST_CASCADE:
+        elif fired == LONGEST_CASCADE + count:
             run.fail(STALLED, effect, 0.0, 0.0)
         else:
-            for later in range(condition + 1, len(run.truths)):  # The affect may undo their fall.
-                run.truths[later] = run.truths[later] and holds(run, later)
+            note_falls(run, condition + 1)
             apply_callback(run, effect)
+            if located:
+                note_firing(run, condition)
             condition, fired = 0, fired + 1

@@ -2,7 +2,6 @@
 
 import math
 from bisect import bisect_right
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from jumpkit._compiler.tracing.context import NO
 from jumpkit._engine import tables as codes
 from jumpkit._engine.run import Run
 from jumpkit._engine.stepper import Scheduler
-from jumpkit._model.callbacks import At
 
 _UNEXPLAINED = (
     "an index was out of range, an assertion failed, a draw had an impossible parameter, or an "
@@ -51,7 +49,7 @@ _ABOUT_A_RATE = {
 _ABOUT_AN_EFFECT = {
     codes.NOT_FINITE: (
         errors.IntegrationError,
-        "{jump!r} made the variable {variable!r} NaN at t={t:g}. Check its formula, and the "
+        "{jump!r} made the variable {variable!r} {detail} at t={t:g}. Check its formula, and the "
         "parameters of any random draw in it.",
     ),
     codes.BAD_COUNT: (
@@ -73,6 +71,16 @@ _ABOUT_AN_EFFECT = {
         "time stood still at t={t:.9g}. Look for callbacks that set each other off, a `window` "
         "that shrinks to nothing, or a flow or a rate that blows up there.",
     ),
+    codes.CHATTER: (
+        errors.ExplosionError,
+        "{jump!r} chatters at t={t:.9g}: it has fired a thousand times in next to no time. Give it "
+        "hysteresis, by thresholds that lie apart for switching on and off, or a state of rest.",
+    ),
+    codes.PILE_UP: (
+        errors.ExplosionError,
+        "the firings of {jump!r} pile up at t={value:.9g}, after which the state passes through "
+        "the threshold. Give it hysteresis, or let it come to rest once it is slow enough.",
+    ),
     codes.OUT_OF_MEMORY: (
         errors.MemoryLimitError,
         "the output passed the memory limit of {limit:,} bytes at t={t:g}. Pass `saveat` to keep "
@@ -87,7 +95,9 @@ def _effect_name(program: Program, effect: int) -> str:
     if program.owners[effect] >= 0:
         return program.problem.jump_name(int(program.owners[effect]))
     firsts = sorted(program.actions.labels)
-    return program.actions.labels[firsts[bisect_right(firsts, effect) - 1]]
+    first = firsts[bisect_right(firsts, effect) - 1]
+    label, family = program.actions.labels[first]
+    return f"{label}[{effect - first}]" if family else label
 
 
 def _variable_name(program: Program, slot: int) -> str:
@@ -156,8 +166,15 @@ def failure_of(program: Program, run: Run, scheduler: Scheduler) -> BaseExceptio
         error = scheduler.failure(run)
         jump = vars(error).get("jump")
     elif status == codes.FORBIDDEN:
-        waiting: Any = [each for each in program.problem.callbacks if not isinstance(each, At)]
-        error = errors.SimulationError(f"at t={run.t:g}, {waiting[run.culprit].error}")
+        reason = program.actions.waiting[run.culprit].error
+        error = errors.SimulationError(f"at t={run.t:g}, {reason}")
+    elif status == codes.SLIDING:
+        variable = _variable_name(program, int(run.flow.dense.slots[run.culprit]))
+        error = errors.IntegrationError(
+            f"the flow slides along a threshold at t={run.t:.9g}, with {variable!r} = "
+            f"{run.value:g}: each side sends it back to the other, so the steps are tiny. Smooth "
+            "the switch, as with np.tanh, or switch by `When` with hysteresis."
+        )
     elif status == codes.STEP_COLLAPSED:
         variable = _variable_name(program, int(run.flow.dense.slots[run.culprit]))
         error = errors.IntegrationError(
@@ -177,6 +194,8 @@ def failure_of(program: Program, run: Run, scheduler: Scheduler) -> BaseExceptio
         detail = (
             "`window` was not positive" if math.isnan(run.other) else f"`lower` was {run.other:g}"
         )
+        if status == codes.NOT_FINITE:
+            detail = "NaN" if math.isnan(run.value) else "infinite"
         variable = _variable_name(program, int(run.other)) if named else ""
         error = kind(
             message.format(**facts, variable=variable, detail=detail, limit=settings.memory_limit)

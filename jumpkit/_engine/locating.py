@@ -63,14 +63,14 @@ def _change(
     coarsest, dense = (run.end - run.start) / _SAMPLES_PER_SPAN, run.flow.dense
     if _reads_flow(conditions, k):
         coarsest = min(coarsest, (dense.end - dense.begin) / _SAMPLES_PER_STEP)
-    finest = coarsest if conditions.sampled[k] else 1e-13 * max(until, abs(run.t))
+    finest = least = coarsest if conditions.sampled[k] else 1e-13 * max(until, abs(run.t))
     width = until - low
     while low < until and not run.frame.raised:
         high = min(max(low + max(width, finest), low * (1.0 + 1e-15)), until)
         if not conditions.sampled[k]:
             may_hold = run.enclose(conditions.enclosures, k, low, high) > 0.0
             if (run.box[LOW] > 0.0) if truth else not may_hold:
-                low, width = high, 2.0 * (high - low)
+                low, width, finest = high, 2.0 * (high - low), max(0.5 * finest, least)
                 continue
         if min(width, high - low) > finest:
             width = min(width, high - low) / 2.0

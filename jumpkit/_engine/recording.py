@@ -3,7 +3,7 @@
 import math
 
 from jumpkit._engine.run import Run
-from jumpkit._engine.tables import ASSIGNED, LEAP, PLAIN_ROW
+from jumpkit._engine.tables import ASSIGNED, LEAP, PLAIN_ROW, SAVED
 from jumpkit._native.struct import Indices, kernel
 
 
@@ -31,6 +31,16 @@ def save_before(run: Run, t: float) -> None:
     while next_save(run) < t:
         run.show(next_save(run) - run.origin - run.carry)
         save_row(run, next_save(run))
+
+
+@kernel
+def save_ahead(run: Run) -> None:
+    """Save the present time now, before a callback, and not after it."""
+    while next_save(run) <= run.t + run.slack():
+        save_row(run, next_save(run))
+    if run.journal.complete:
+        log_row(run, SAVED, math.nan)
+        _log_pairs(run, run.writes[:0])
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import math
 
+from jumpkit._base.rounding import OF_THE_ELAPSED, OF_THE_TIME
 from jumpkit._compiler.codegen.emit import Routines
 from jumpkit._compiler.program.bounds import RANGES, UNTIL, Enclosures
 from jumpkit._compiler.program.callbacks import Triggers
@@ -19,6 +20,7 @@ from jumpkit._engine.tables import (
     Grid,
     Journal,
 )
+from jumpkit._engine.watch import Watch
 from jumpkit._native.callbacks import GRACE
 from jumpkit._native.containers import Rows
 from jumpkit._native.frame import Frame
@@ -41,6 +43,9 @@ REJECTED, RENEWED = -1, -2
 
 RESOLUTION = 2.0**28
 """The most mean waiting times that `now` may hold before the clock is set back to zero."""
+
+ERROR_IN_ATOLS, _ERROR_IN_RTOLS = 100.0, 10.0  # How far the solver's state may be from the model's.
+_STEEPEST_POLE = 0.99
 
 
 class Run(Struct):
@@ -80,6 +85,12 @@ class Run(Struct):
     scratch: Indices
     listed: Flags
     truths: Flags
+    served: Floats  # For each time that a parameter holds, the value at which it last fired.
+    watch: Watch
+    rate_bounds: Enclosures
+    shaken: Indices  # The jumps whose rates read a variable that has noise.
+    undershoot: int  # The slots of these names in the program's `Storage`.
+    moment: int
     pending: Heap  # Delayed effects, by their `now`.
     grid: Grid
     journal: Journal
@@ -137,7 +148,7 @@ class Run(Struct):
 
     @inline_kernel
     def rate(self, jump: int) -> float:
-        """The rate of `jump` now. A negative, NaN or infinite one ends the run, and gives 0."""
+        """The rate of `jump` now. An invalid one gives 0, and ends the run unless `excused`."""
         rate = self.raw_rate(jump)
         if rate >= 0.0 and rate * self.now <= RESOLUTION:
             return abs(rate)  # Not -0.0, which would give a waiting time of minus infinity.
@@ -148,8 +159,68 @@ class Run(Struct):
         if 0.0 <= rate < math.inf:
             self.restart()
             return rate
-        self.fail(BAD_RATE, jump, rate, 0.0)
+        if not self.excused(jump, rate):
+            self.fail(BAD_RATE, jump, rate, 0.0)
         return 0.0
+
+    @rare_kernel
+    def excused(self, jump: int, rate: float) -> bool:
+        """Whether a rate is not valid only by the solver's error, or at an integrable pole."""
+        if self.terms[4 * jump] >= 0 or self.frame.raised:
+            return False
+        if rate < math.inf or rate != rate:
+            if self.nearly_within(self.rates, jump, self.t, 0.0, math.inf):
+                return True
+        return not rate < 0.0 and self.mass_of_pole(jump, self.instant()) < 1e-3
+
+    @rare_kernel
+    def nearly_within(
+        self, routines: Routines, number: int, t: float, low: float, high: float
+    ) -> bool:
+        """Whether a routine is from `low` up to `high` at some state within the solver's error.
+
+        The variables are moved up and down, all together and then one by one.
+        """
+        flow, values = self.flow, self.values
+        slots, kept = flow.dense.slots, self.watch.probe
+        flow.dense.gather(values, kept)
+        for attempt in range(2 * len(slots) + 2 * (len(slots) > 1)):
+            one = attempt // 2 - (len(slots) > 1)
+            first, stop = (0, len(slots)) if one < 0 else (one, one + 1)
+            for k in range(first, stop):
+                error = ERROR_IN_ATOLS * flow.atol + _ERROR_IN_RTOLS * flow.rtol * abs(kept[k])
+                moved = kept[k] - error if attempt % 2 else kept[k] + error
+                values[slots[k]] = 0.0 if moved < 0.0 < kept[k] else moved
+            value = routines.run(number, values, t, self.box, self.frame)
+            for k in range(first, stop):
+                values[slots[k]] = kept[k]
+            if low <= value <= high and value < math.inf:
+                return True
+        return False
+
+    @rare_kernel
+    def mass_of_pole(self, jump: int, width: float) -> float:
+        """The integral of a rate over the next `width`, as a power of the time from now; or NaN."""
+        late = self.peek(self.rates, jump, self.now + width)
+        early = self.peek(self.rates, jump, self.now + 0.5 * width)
+        if not (0.0 <= early < math.inf and 0.0 <= late < math.inf):
+            return math.nan
+        power = math.log2(early / late) if early > late > 0.0 else 0.0
+        return late * width / (1.0 - power) if power < _STEEPEST_POLE else math.nan
+
+    @inline_kernel
+    def instant(self) -> float:
+        """The shortest stretch of time that the clock resolves now."""
+        return max(4.0 * 2.0**-52 * max(self.now, abs(self.t)), 1e-18 * (self.end - self.start))
+
+    @inline_kernel
+    def slack(self) -> float:
+        """How far a time may be from the present one, and differ only by rounding."""
+        return self.slack_at(self.t)
+
+    @inline_kernel
+    def slack_at(self, t: float) -> float:
+        return OF_THE_TIME * abs(t) + OF_THE_ELAPSED * abs(t - self.start)
 
     @rare_kernel
     def interrupted(self) -> bool:

@@ -25,7 +25,10 @@ is held, at a pause, it goes on with the candidate that was proposed before."""
     RAISED,
     PLUGIN_FAILURE,
     FORBIDDEN,
-) = range(5, 20)
+    CHATTER,
+    PILE_UP,
+    SLIDING,
+) = range(5, 23)
 """How a path can fail. `failures` words each."""
 
 PLAIN_ROW, LEAP = -1, -2
@@ -36,6 +39,9 @@ A cause below `LEAP` says that the scheduler itself applied the user's jump `LEA
 
 ASSIGNED = 2**62
 """The cause of a row at which the user assigned to the state or the parameters."""
+
+SAVED = ASSIGNED + 1
+"""The cause of a row that shows the state before a callback of the same time."""
 
 IMPLIED, AS_VALUES, AS_PAIRS = range(3)
 """The form of an effect's changes in the journal."""

@@ -9,11 +9,12 @@ from jumpkit._compiler.program.bounds import LOW, WINDOW, Enclosures
 from jumpkit._compiler.program.program import Program
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import ABOVE_UPPER, BAD_BOUNDS, BELOW_LOWER, NO_BOUND
-from jumpkit._native.struct import Floats, Indices, Struct, inline_kernel, kernel
+from jumpkit._native.struct import Floats, Indices, Struct, inline_kernel, kernel, rare_kernel
 
 STEADY, GIVEN, DERIVED = 0, 1, 2
 _SLACK = 1e-9  # A rate and its bound may be one formula, rounded in two ways.
 _MOST_WASTE = 1.0  # Expected rejections in a window, past which it is cut.
+_SLIVER = 1024.0  # Instants at a pole, in which only the rate's integral is right.
 
 
 class Bounds(Struct):
@@ -75,18 +76,28 @@ class Bounds(Struct):
         if draw < self.lower[jump]:
             return True
         rate = run.rate(jump)
-        if rate > self.upper[jump] * (1.0 + _SLACK):
-            run.fail(ABOVE_UPPER, jump, rate, self.upper[jump])
-        elif self.kinds[jump] == GIVEN and rate < self.lower[jump] * (1.0 - _SLACK):
-            run.fail(BELOW_LOWER, jump, rate, self.lower[jump])
+        below = self.kinds[jump] == GIVEN and rate < self.lower[jump] * (1.0 - _SLACK)
+        if below or rate > self.upper[jump] * (1.0 + _SLACK):
+            self._blame(run, jump, rate)
         return draw < rate
+
+    @rare_kernel
+    def _blame(self, run: Run, jump: int, rate: float) -> None:
+        lower, upper, formula = self.lower[jump], self.upper[jump], run.terms[4 * jump] < 0
+        if rate > upper:
+            if not (formula and run.nearly_within(run.rates, jump, run.t, -math.inf, upper)):
+                run.fail(ABOVE_UPPER, jump, rate, upper)
+        elif not (formula and run.nearly_within(run.rates, jump, run.t, lower, math.inf)):
+            run.fail(BELOW_LOWER, jump, rate, lower)
 
     @kernel
     def _refuse(self, run: Run, jump: int, upper: float) -> float:
         lower, window = run.box[LOW], run.box[WINDOW]
         if lower <= upper < math.inf and upper >= 0.0 and window > 0.0:
             run.restart()  # The window is only too short for the clock as it stands.
-        else:
+        elif upper >= 0.0 or not (
+            window > 0.0 and run.nearly_within(self.enclosures.routines, jump, run.t, 0.0, math.inf)
+        ):
             run.rate(jump)
             run.fail(BAD_BOUNDS, jump, upper, lower if window > 0.0 else math.nan)
         return 0.0
@@ -96,25 +107,50 @@ class Bounds(Struct):
         reach = run.limit
         if len(self.enclosures.watched[jump]):
             reach = min(reach, run.flow.dense.end)
-        shortest = max(4.0 * 2.0**-52 * max(run.now, abs(run.t)), 1e-18 * (run.end - run.start))
+        shortest = run.instant()
         width = max(min(self.widths[jump], reach - run.now), shortest)
         while True:
             until = min(run.now + width, reach) if width < reach - run.now else reach
             upper = run.enclose(self.enclosures, jump, run.now, until)
             lower = run.box[LOW]
+            if not upper >= 0.0 and _is_excused(run, jump, until):
+                upper = 0.0  # The rate is lost in the solver's error.
             waste = (upper - max(lower, 0.0)) * width
             loose = not 0.0 <= upper < math.inf or (waste > _MOST_WASTE and not lower > 0.5 * upper)
             if not (loose or lower >= 0.0) and run.terms[4 * jump] < 0:
                 # Close in on a rate that turns negative or NaN, so that no lucky draw hides it.
-                loose = not run.peek(run.rates, jump, until) >= 0.0
+                loose = not _is_valid(run, jump, until)
             if not loose or width <= shortest:
                 break
             width = self.widths[jump] = max(0.5 * width, shortest)
         if waste < 0.25 * _MOST_WASTE or lower > 0.75 * upper:
             self.widths[jump] = max(self.widths[jump], 2.0 * width)
+        if loose and not upper < math.inf and run.terms[4 * jump] < 0:
+            width = min(_SLIVER * shortest, reach - run.now)
+            mass = run.mass_of_pole(jump, width)
+            beyond = run.enclose(self.enclosures, jump, run.now + width, run.now + 2.0 * width)
+            if mass >= 0.0 and beyond < math.inf and width > 0.0:  # Spread it evenly.
+                self.widths[jump] = width
+                return mass / width, mass / width, run.now + width
         if loose:
             rate = run.rate(jump)
             if not upper < math.inf:
                 run.fail(NO_BOUND, jump, rate, 0.0)
                 upper = 0.0
         return lower if lower > 0.0 else 0.0, max(upper, 0.0), until
+
+
+@kernel
+def _is_valid(run: Run, jump: int, now: float) -> bool:
+    return run.peek(run.rates, jump, now) >= 0.0 or _is_excused(run, jump, now)
+
+
+@rare_kernel
+def _is_excused(run: Run, jump: int, now: float) -> bool:
+    """Whether the rate at another time in the ODE step is negative or NaN by the solver's error."""
+    if run.terms[4 * jump] >= 0 or run.peek(run.rates, jump, now) >= 0.0:
+        return False
+    run.show(now)
+    excused = run.nearly_within(run.rates, jump, run.time_inside(now), 0.0, math.inf)
+    run.show(run.now)
+    return excused

@@ -23,6 +23,7 @@ from jumpkit._engine.request import Batch, Request
 from jumpkit._engine.run import Run
 from jumpkit._engine.stepper import Engine, Scheduler, simulate
 from jumpkit._engine.tables import FINISHED, MAX_EVENTS, Grid, Journal
+from jumpkit._engine.watch import Watch
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.cache import compiled
 from jumpkit._native.callbacks import errand, pass_on_interrupt
@@ -75,6 +76,15 @@ def _restarts(program: Program, system: System) -> Any:
     return type(effects)(**fields)
 
 
+def _shaken(program: Program) -> Any:
+    """The jumps whose bounds are derived, and whose rates read a variable that has noise."""
+    noisy = program.system.slots[[kick.component for kick in program.system.kicks]]
+    if not len(noisy):
+        return np.empty(0, np.int32)
+    jumps, slots = program.time_bounds().watched.pairs()
+    return np.unique(jumps[np.isin(slots, noisy) & ~program.rates.untraced[jumps]]).astype(np.int32)
+
+
 def _complete(scheduler: Scheduler) -> Scheduler:
     for name in ("start", "propose", "accept", "update"):
         if getattr(type(scheduler), name) is getattr(Scheduler, name):
@@ -95,7 +105,7 @@ class Workspace:
     def __init__(self, program: Program, aggregator: Aggregator, integrator: Any) -> None:
         self.program, self._aggregator, count = program, aggregator, program.n_jumps
         self._pool = _pool(program, aggregator, integrator)
-        system = program.once((aggregator, System), lambda: aggregator.system(program))
+        system = program.system_for(aggregator)
         self.scheduler = _complete(aggregator.prepare(program))
         values, frame = np.zeros(program.storage.size), Frame.new(count * program.uses_history)
         flow = self._flow(aggregator, system, values, frame)
@@ -118,6 +128,7 @@ class Workspace:
         )
         lists: Any = {name: FloatList() for name in ("times", "marks", "changes", "steps")}
         shadow = np.zeros(self._changeable * effects.opaque.any())
+        shaken = _shaken(program)
         self.run = Run(
             values=values,
             rng=frame.rng,
@@ -138,6 +149,12 @@ class Workspace:
             owners=program.owners,
             scratch=np.zeros(count + 1, np.int32),
             listed=np.zeros(count, bool),
+            served=np.zeros(len(triggers.named)),
+            watch=Watch.of(len(triggers.conditional), len(system.slots)),
+            rate_bounds=program.time_bounds() if len(shaken) else triggers.conditions.enclosures,
+            shaken=shaken,
+            undershoot=program.storage.undershoot,
+            moment=program.storage.moment,
             truths=np.zeros(len(triggers.conditional), bool),
             pending=Heap.empty(),
             grid=Grid(times=_NOTHING, slots=np.empty(0, int), data=_NOTHING),
@@ -183,6 +200,9 @@ class Workspace:
             dense=dense,
             y=np.zeros(size),
             component=component,
+            spread=np.zeros(size),
+            leeway=np.zeros(size),
+            noisy=system.noise is not None,
             equations=equations,
             origin_slot=system.origin,
         )

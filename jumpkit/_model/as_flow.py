@@ -3,7 +3,6 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
 from jumpkit._model.components import components_of
-from jumpkit._model.drift import Draft, Drift, Factor, Place, Term, summed_flow, weight
+from jumpkit._model.drift import Draft, Drift, Factor, Place, Term, summed_flow
 from jumpkit._model.jumps import (
     AnyJump,
     ConstantRateJump,
@@ -28,16 +27,9 @@ from jumpkit._model.problem import JumpProblem, definition_name
 _TRIAL_SHIFTS = (0.0, 1.0, 1000.0)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _MixedReaction(Jump):
-    """A reaction that involves a continuous variable, which a `MassActionJump` may not."""
-
-    reaction: MassActionJump
-
-
 def as_flow(problem: JumpProblem, jumps: Any = None) -> JumpProblem:
     """`problem`, with the jumps of these names or indices, by default all, moved into its flow."""
-    definitions = [x.reaction if isinstance(x, _MixedReaction) else x for x in problem.jumps]
+    definitions = problem.jumps
     chosen = _chosen(problem, jumps)
     if not chosen:
         return problem
@@ -71,7 +63,7 @@ def as_flow(problem: JumpProblem, jumps: Any = None) -> JumpProblem:
     if isinstance(parameters, Mapping):  # With the `Derived` values still in place.
         parameters = with_modules(problem._given["p"], problem._parameters.modules)
     return JumpProblem(
-        [_beside_flow(problem, jump, k, continuous) for k, jump in kept.items()],
+        [_beside_flow(jump, k) for k, jump in kept.items()],
         problem.u0 if problem._state.sequence else problem._given["u"],
         problem.tspan,
         parameters,
@@ -272,9 +264,7 @@ def _continuous(problem: JumpProblem, flow: Any) -> Iterator[Place]:
             yield from _tried(f"the {role}", partial(named, function), _trials(problem))
 
 
-def _beside_flow(
-    problem: JumpProblem, jump: AnyJump, position: int, continuous: set[Place]
-) -> AnyJump:
+def _beside_flow(jump: AnyJump, position: int) -> AnyJump:
     """A jump that stays, without the declarations that the new flow may have made false."""
     name = definition_name(jump, position)
     plain = copy.copy(jump)
@@ -284,26 +274,4 @@ def _beside_flow(
     if isinstance(plain, JumpFamily):
         vars(plain).update(dependencies=None, constant=None if jump.constant else jump.constant)
         vars(plain).pop("_edges", None)
-    if not isinstance(plain, MassActionJump):
-        return plain
-    involved = [
-        x for k in (*plain.reactants, *_species(plain)) for x in _places(problem._state, k)[1]
-    ]
-    return plain if continuous.isdisjoint(involved) else _mixed(problem, plain, name, continuous)
-
-
-def _mixed(problem: JumpProblem, jump: MassActionJump, name: str, continuous: set[Place]) -> Jump:
-    factors = tuple(x._replace(discrete=True) for x in _factors(problem, jump, name))
-    term = Term(name, _rates(problem, jump, name)[0], factors, ())
-    at_once: Any = jump.affect if jump.delay is None else jump.on_start
-    taken = [(_places(problem._state, key)[1][0], -n) for key, n in at_once.items() if n < 0]
-    needs = tuple((place, n) for place, n in taken if place in continuous)
-
-    def rate(u: Any, p: Any, t: Any) -> Any:
-        value = weight(term, u, p) * (term.rate(u, p, t) if callable(term.rate) else 1.0)
-        for place, need in needs:  # A part of a molecule cannot be taken whole.
-            value = np.where(place.read(u) >= need, value, 0.0)
-        return value
-
-    options = {"name": name, "delay": jump.delay, "on_start": jump.on_start}
-    return _MixedReaction(rate, jump.affect, reaction=jump, **options)  # type: ignore[arg-type]
+    return plain

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,26 +16,42 @@ def _check_condition(condition: Any) -> None:
         raise ModelError(f"a condition must be a function f(u, p, t); got {condition!r}.")
 
 
+def _is_numeral(text: str) -> bool:
+    return text.strip().lstrip("+-.")[:1].isdigit()
+
+
 @dataclass(frozen=True, eq=False)
 class At:
     """Apply `affect` at each of `times` that lies in the span, its ends included.
 
     The affect is written as for a `Jump`, and may also change `p`, for that run only.
+
+    Args:
+        times: One or several; or the name of a parameter that holds them, which may then be swept
+            or changed by a callback.
+        save_before: A state that is saved at such a time is the one before the affect, as for a
+            counter that it resets.
     """
 
     times: Any
     affect: Affect
+    _: KW_ONLY
+    save_before: bool = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "affect", checked_affect(self.affect))
+        if isinstance(self.times, str) and not _is_numeral(self.times):
+            return
         try:
             times = np.sort(np.array(self.times, float).reshape(-1))
         except (TypeError, ValueError):
             times = np.array([np.nan])
         if not np.isfinite(times).all():
-            raise ModelError(f"`At` takes a finite time or a list of them; got {self.times!r}.")
+            raise ModelError(
+                f"`At` takes a finite time, a list, or a parameter's name; got {self.times!r}."
+            )
         times.flags.writeable = False
         object.__setattr__(self, "times", times)
-        object.__setattr__(self, "affect", checked_affect(self.affect))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +64,9 @@ class When:
         at_start: Fire also if the condition is already true when the run starts.
         delay: As for a `Jump`: the affect applies that long after the condition turns true.
         name: What errors call this callback.
+        size: Make it a family of so many. As in a `JumpFamily`, each function then takes the
+            member's index first, and an array of that length in a dict means its element.
+        save_before: As for `At`.
     """
 
     condition: Callable[..., Any]
@@ -55,8 +75,12 @@ class When:
     at_start: bool = False
     delay: Quantity | None = None
     name: str | None = None
+    size: int | None = None
+    save_before: bool = False
 
     def __post_init__(self) -> None:
+        if not (self.size is None or (isinstance(self.size, Integral) and self.size >= 0)):
+            raise ModelError(f"the `size` of a `When` must be a whole number; got {self.size!r}.")
         _check_condition(self.condition)
         if self.delay is not None:
             check_quantity("delay", self.delay)

@@ -5,9 +5,10 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from jumpkit._base.errors import ModelError
+from jumpkit._base.migration import check_keywords
 from jumpkit._model.snapshot import FrozenDict
 
 Quantity = float | str | Callable[..., Any]
@@ -59,6 +60,11 @@ class JumpOptions:
     window: Quantity | None = None
     delay: Quantity | None = None
     on_start: Affect | None = None
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        if cls.__module__ == __name__:  # A subclass of the user's may take any keyword.
+            check_keywords(keywords)
+        return super().__new__(cls)
 
     def __post_init__(self: Any) -> None:
         check_quantity("rate", self.rate)
@@ -127,8 +133,10 @@ class MassActionJump(JumpOptions):
             are not identifiers, a pair of dicts: `({"X": 2, "Y": 1}, {"Z": 1})`.
         rate: A number, a parameter's name, or `f(u, p, t)`.
 
-    The variables that it changes are counts. With a `delay`, the reactants are taken at once and
-    the products arrive later. Bounds apply to the whole propensity.
+    The variables that it changes are counts, unless the flow moves them. One that it moves enters
+    as `x**order / order!`, and the reaction waits while there is less of it than an event takes.
+    With a `delay`, the reactants are taken at once and the products arrive later. Bounds apply to
+    the whole propensity.
     """
 
     equation: str | tuple[Mapping[Any, int], Mapping[Any, int]]
@@ -149,6 +157,25 @@ class MassActionJump(JumpOptions):
         object.__setattr__(self, "reactants", FrozenDict(reactants))
         object.__setattr__(self, "affect", changes)
         super().__post_init__()
+
+    @classmethod
+    def from_matrices(
+        cls, reactants: Any, products: Any, rates: Any, species: Any = None
+    ) -> list["MassActionJump"]:
+        """A network from its stoichiometry, with a row for each species and a column per reaction.
+
+        Args:
+            reactants, products: Dense or sparse matrices, or data frames, of whole numbers.
+            rates: One for each reaction; or the name of a parameter that holds them.
+            species: The names of the rows. By default they are a data frame's index, or else the
+                positions in a state that is a plain sequence.
+        """
+        from jumpkit._model.stoichiometry import reactions_of
+
+        return [
+            cls(sides, rate, name=name)
+            for sides, rate, name in reactions_of(reactants, products, rates, species)
+        ]
 
 
 def _sides(equation: Any) -> list[dict[Any, int]]:

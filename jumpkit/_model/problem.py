@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
+from jumpkit._base.migration import knowing_foreign_keywords
 from jumpkit._model.callbacks import Callback
 from jumpkit._model.components import Component, components_of, settled
 from jumpkit._model.graphs import edges_of
@@ -66,6 +67,7 @@ class JumpProblem:
     _shared: dict[Any, Any]  # What was compiled: the same for every problem made by `replace`.
     _cached: dict[Any, Any]  # What was worked out from this problem's own values.
 
+    @knowing_foreign_keywords
     def __init__(
         self,
         jumps: Iterable[AnyJump] | AnyJump,
@@ -171,6 +173,7 @@ class JumpProblem:
         new._publish()
         return new
 
+    @knowing_foreign_keywords
     def extend(
         self,
         *,

@@ -155,6 +155,10 @@ class Flow(Struct):
         fresh: This is a path's first step, so forget everything.
         stop: The time of the next callback, stop or end, which the equations must not see past.
         dt: The user's fixed step, or 0.
+        start, span: When the path began, and the length of its span.
+        leeway: By component, an error that is allowed beyond the tolerances.
+        spread, natural: From a solver of noise: each component's noise, and the step that the
+            equations allow. It is given the `ceiling` that the conditions and the rates allow.
     """
 
     values: Floats
@@ -162,7 +166,14 @@ class Flow(Struct):
     dense: Step
     y: Floats
     component: Indices  # Of each slot, or -1.
+    spread: Floats
+    leeway: Floats
     equations: int
+    noisy: bool = False
+    natural: float = 0.0
+    ceiling: float = math.inf
+    start: float = 0.0
+    span: float = 0.0
     integrate: int = 0
     integrator: int = 0
     origin_slot: int = -1
@@ -217,5 +228,6 @@ class Flow(Struct):
     @inline_kernel
     def _ratio(self, k: int, estimate: Floats, new: Floats) -> float:
         """It has no sign, so its bits are in order. Compared so, the loop is vectorised."""
-        ratio = abs(estimate[k]) / (self.atol + self.rtol * max(abs(self.y[k]), abs(new[k])))
+        size = max(abs(self.y[k]), abs(new[k]))
+        ratio = abs(estimate[k]) / (self.atol + self.leeway[k] + self.rtol * size)
         return ratio if (ratio < math.inf) & (abs(new[k]) < math.inf) else math.inf  # type: ignore[no-any-return]

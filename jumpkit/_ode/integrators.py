@@ -11,6 +11,7 @@ from jumpkit._native.callbacks import errand
 from jumpkit._native.struct import Struct, kernel
 from jumpkit._ode.flow import Flow
 from jumpkit._ode.jacobian import Structure, analyse
+from jumpkit._ode.noise import Noise, forced
 from jumpkit._ode.rosenbrock import Rosenbrock
 from jumpkit._ode.sparse_lu import MOST_ENTRIES
 from jumpkit._ode.stages import Pace
@@ -23,9 +24,17 @@ class Integrator:
 
     Attributes:
         calls_python: Whether its steps call back into Python.
+        shares_noise: Whether it follows a system's `kicks`, and not only its `noise`.
+        tolerances: Its own defaults for `rtol` and `atol`, if it has any.
     """
 
     calls_python = False
+    shares_noise = False
+    tolerances: tuple[float, float] | None = None
+
+    def for_noise(self, dt: float) -> "Integrator":
+        """What to use for equations with noise. `dt` is the user's fixed step, or 0."""
+        return self
 
     def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
         """The address of `double step(void *state, Flow *flow)`, and its state.
@@ -41,22 +50,36 @@ def _take_step(state: Any, flow: Flow) -> float:
     return state.step(flow)  # type: ignore[no-any-return]
 
 
-def native_stepper(system: System, state: Struct) -> tuple[int, Struct]:
+def native_stepper(state: Struct) -> tuple[int, Struct]:
     """What `prepare` returns, for a struct that has a kernel `step(flow)`."""
-    if system.noise is not None:
-        raise ModelError(
-            "the native solvers cannot take `noise`. Leave `solver` out, or give a diffrax Ito "
-            "solver."
-        )
     return compiled(_take_step, type(state), Flow).address, state
 
 
+class _Native(Integrator):
+    def for_noise(self, dt: float) -> Integrator:
+        return _Noisy(self)
+
+
 @dataclass(frozen=True)
-class Explicit(Integrator):
+class _Noisy(Integrator):
+    """A native solver, with noise as a term of its equations."""
+
+    shares_noise = True
+
+    inner: Integrator
+
+    def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
+        calm, routine = forced(program, system, flow)
+        solve, solver = self.inner.prepare(program, calm, flow)
+        return native_stepper(Noise.around(solve, solver, routine, program.forcing, system))
+
+
+@dataclass(frozen=True)
+class Explicit(_Native):
     """Tsit5."""
 
     def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
-        return native_stepper(system, Tsit5.of(len(system.slots)))
+        return native_stepper(Tsit5.of(len(system.slots)))
 
 
 def _structure(program: Program, system: System) -> Structure | None:
@@ -65,7 +88,7 @@ def _structure(program: Program, system: System) -> Structure | None:
 
 
 @dataclass(frozen=True)
-class Implicit(Integrator):
+class Implicit(_Native):
     """Rodas5P."""
 
     def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
@@ -74,7 +97,7 @@ class Implicit(Integrator):
                 f"'rosenbrock' cannot take these {len(system.slots):,} equations: their matrix has "
                 f"more than {MOST_ENTRIES:,} entries. Use 'tsit5'."
             )
-        return native_stepper(system, Rosenbrock.of(structure, Pace()))
+        return native_stepper(Rosenbrock.of(structure, Pace()))
 
 
 @kernel
@@ -83,7 +106,7 @@ def _radius(state: Rosenbrock) -> float:
 
 
 @dataclass(frozen=True)
-class Automatic(Integrator):
+class Automatic(_Native):
     """Tsit5 and Rodas5P by turns. The stiff half is built by the first path that needs it."""
 
     def prepare(self, program: Program, system: System, flow: Flow) -> tuple[int, Struct]:
@@ -91,7 +114,7 @@ class Automatic(Integrator):
         state.build = errand(
             state, flow.frame, lambda: _complete(state, _structure(program, system))
         )
-        return native_stepper(system, state)
+        return native_stepper(state)
 
 
 def _complete(state: Switching, structure: Structure | None) -> None:

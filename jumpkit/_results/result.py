@@ -59,6 +59,15 @@ class Result:
     seed: int
     exact: bool
 
+    @property
+    def u(self) -> Any:
+        """There is none. This says what there is."""
+        name = next(iter(self._columns), "x")
+        raise AttributeError(
+            f'a result has no `u`. Read a variable by name, as in sol["{name}"], at the times '
+            "`sol.t`; or the state at a time, as in sol(2.0)."
+        )
+
     if TYPE_CHECKING:
 
         @property

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jumpkit._base.errors import MemoryLimitError, ModelError, unknown_name
+from jumpkit._base.rounding import slack
 from jumpkit._base.settings import settings
 from jumpkit._compiler.program.program import compile_problem
 from jumpkit._engine.replay import Record, replay
-from jumpkit._engine.tables import LEAP
+from jumpkit._engine.tables import LEAP, SAVED
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.struct import Flags, Floats, Ints
 
@@ -135,10 +136,10 @@ class JournalStates:
 
     @cached_property
     def _rows(self) -> Ints:
-        """Every event has a row. Of other rows at one time, only the last is shown."""
+        """Every event has a row. Of others at one time, only the last and the `SAVED` are shown."""
         times, causes = self.record.times, self.record.causes
         other = ~is_event(causes, self.problem.n_jumps)
-        hidden = other[:-1] & other[1:] & (times[:-1] == times[1:])
+        hidden = other[:-1] & other[1:] & (times[:-1] == times[1:]) & (causes[:-1] != SAVED)
         return np.flatnonzero(~np.append(hidden, False))
 
     @cached_property
@@ -149,10 +150,18 @@ class JournalStates:
         return self._replay(self._rows, self.t, part)
 
     def at(self, times: Floats, part: slice) -> Floats:
-        known = self.record.times
+        known, causes = self.record.times, self.record.causes
         _check_inside(known, times)
+        near = np.searchsorted(known, times + slack(times, known[0]), "right") - 1
+        rounded = (known[near] > times) & ~is_event(causes[near], self.problem.n_jumps)
+        times = np.clip(np.where(rounded, known[near], times), known[0], known[-1])
         order = np.argsort(times)
         rows = np.searchsorted(known, times[order], "right") - 1
+        if len(saved := np.flatnonzero(causes == SAVED)):
+            early = times[order] - slack(times[order], known[0])
+            first = saved[np.minimum(np.searchsorted(known[saved], early), len(saved) - 1)]
+            rows = np.where((known[first] >= early) & (first <= rows), first, rows)
+            times[order] = np.where(rows == first, known[first], times[order])
         return self._replay(rows, times[order], part)[np.argsort(order)]
 
     def stepwise(self, part: slice) -> bool:
@@ -186,7 +195,7 @@ class JoinedStates:
 
     def at(self, times: Floats, part: slice) -> Floats:
         _check_inside(self.t, times)
-        owners = np.searchsorted([leg.t[0] for leg in self._legs], times, "right") - 1
+        owners = np.searchsorted([leg.t[0] for leg in self._legs[1:]], times, "right")
         found = [leg.at(times[owners == k], part) for k, leg in enumerate(self._legs)]
         return np.concatenate(found)[np.argsort(np.argsort(owners, kind="stable"))]
 
@@ -195,7 +204,8 @@ class JoinedStates:
 
 
 def _check_inside(known: Floats, times: Floats) -> None:
-    for time in times[~((times >= known[0]) & (times <= known[-1]))][:1]:
+    first, last = known[0] - slack(known[0], known[0]), known[-1] + slack(known[-1], known[0])
+    for time in times[~((times >= first) & (times <= last))][:1]:
         raise ModelError(
             f"t={time:g} is outside the path, which runs from {known[0]:g} to {known[-1]:g}."
         )

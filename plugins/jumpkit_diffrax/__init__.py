@@ -12,6 +12,6 @@ __all__: list[str] = []
 @hookimpl
 def jumpkit_integrator(solver: Any, noisy: bool) -> Integrator | None:
     if isinstance(solver, str):
-        return Diffrax() if solver == "diffrax" or (solver == "auto" and noisy) else None
+        return Diffrax() if solver == "diffrax" else None
     diffrax = sys.modules.get("diffrax")  # Whoever holds one of its solvers has imported it.
     return Diffrax(solver) if diffrax and isinstance(solver, diffrax.AbstractSolver) else None

@@ -16,14 +16,25 @@ from jumpkit.plugin import MAX_DEGREE, Ints
 from jumpkit_diffrax import _buffer as at
 from jumpkit_diffrax._lowering import Field
 
+KEY, FIXED, TREE_SIZE = 4, 5, 6
+"""A plan for a Brownian tree starts with its span, and that of the step which was cut short."""
+
+_TREE_DEPTH = 30
+
 
 class Equations(NamedTuple):
-    """`size` equations. `noise` gives a number for each, which is 0 outside the `noisy` ones."""
+    """`size` equations. Each number of `noise` moves one of `components` by one of `sources`."""
 
     size: int
     drift: Field
     noise: Field | None
-    noisy: Ints
+    components: Ints
+    sources: Ints
+
+
+def unwrapped(solver: Any) -> Any:
+    """The solver inside any `HalfSolver`."""
+    return unwrapped(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
 
 
 class _Stepper:
@@ -39,23 +50,64 @@ class _Stepper:
         t = jnp.clip(order[at.ORIGIN] + position, order[at.EARLIEST], order[at.LATEST])
         return field(t, y, self._values)
 
-    def terms(self, increment: Any = None) -> Any:
-        """The equations, for a step over which the Brownian path rises by `increment`."""
-        noise = self.equations.noise
-        drift = diffrax.ODETerm(lambda s, y, _: self.evaluate(self.equations.drift, s, y))
-        if noise is not None:
-            diffusion = diffrax.ControlTerm(
-                lambda s, y, _: self._diagonal(self.evaluate(noise, s, y)), lambda *_: increment
+    def terms(self, control: Any = None) -> Any:
+        """The equations, with this Brownian path."""
+        drift = diffrax.ODETerm(lambda s, y, _: self._drift(s, y))
+        if self.equations.noise is not None:
+            # Only Euler's method takes an operator in place of a matrix.
+            form = self._operator if type(self.solver) is diffrax.Euler else self._matrix
+            return diffrax.MultiTerm(
+                drift, diffrax.ControlTerm(lambda s, y, _: form(s, y), control)
             )
-            return diffrax.MultiTerm(drift, diffusion)
         if get_origin(self.solver.term_structure) is diffrax.MultiTerm:  # All of it implicitly.
             return diffrax.MultiTerm(diffrax.ODETerm(lambda s, y, _: jnp.zeros_like(y)), drift)
         return drift
 
-    def _diagonal(self, entries: Any) -> Any:
-        """Only Euler's method takes an operator in place of a matrix."""
-        euler = type(self.solver) is diffrax.Euler
-        return lineax.DiagonalLinearOperator(entries) if euler else jnp.diag(entries)
+    def _drift(self, position: Any, y: Any) -> Any:
+        """For a Stratonovich solver, less the term that it would add to Ito's solution."""
+        drift = self.evaluate(self.equations.drift, position, y)
+        if self.equations.noise is None or isinstance(
+            unwrapped(self.solver), diffrax.AbstractItoSolver
+        ):
+            return drift
+        slopes = jax.jacfwd(lambda x: self._matrix(position, x))(y)
+        pull = jnp.einsum("ijk,kj->i", slopes, self._matrix(position, y))
+        return drift - 0.5 * pull
+
+    def _matrix(self, position: Any, y: Any) -> Any:
+        size, _, noise, components, sources = self.equations
+        sizes = self.evaluate(noise, position, y)  # type: ignore[arg-type]
+        return jnp.zeros((size, sources.max() + 1)).at[components, sources].add(sizes)
+
+    def _operator(self, position: Any, y: Any) -> Any:
+        shape = jax.ShapeDtypeStruct((self.equations.sources.max() + 1,), y.dtype)
+        return lineax.FunctionLinearOperator(lambda rise: self.kick(position, y, rise), shape)
+
+    def kick(self, position: Any, y: Any, rise: Any) -> Any:
+        """What a rise of the Brownian path adds to the state."""
+        _, _, noise, components, sources = self.equations
+        sizes = self.evaluate(noise, position, y)  # type: ignore[arg-type]
+        return jnp.zeros_like(y).at[components].add(sizes * rise[sources])
+
+    def tree(self, plan: Any) -> Any:
+        """The Brownian path, with the areas that the solver needs. `y0` is moved on to it."""
+        first, last, begin, end = plan[:KEY]
+        area = getattr(unwrapped(self.solver), "minimal_levy_area", None)
+        areas = diffrax.BrownianIncrement, diffrax.SpaceTimeLevyArea, diffrax.SpaceTimeTimeLevyArea
+        tree = diffrax.VirtualBrownianTree(
+            first,
+            last,
+            (last - first) * 2.0**-_TREE_DEPTH,
+            (int(self.equations.sources.max()) + 1,),
+            jax.random.key(plan[KEY].astype(np.int64)),
+            next(each for each in areas if area is None or issubclass(each, area)),
+        )
+        now = self.order[at.POSITION]
+        line = tree.evaluate(begin, end) * jnp.where(
+            end > begin, (now - begin) / (end - begin), 0.0
+        )
+        self.y0 += self.kick(now, self.y0, tree.evaluate(begin, now) - line)
+        return tree
 
     def start(self, terms: Any, y: Any, end: Any) -> Any:
         return self.solver.init(terms, self.order[at.POSITION], end, y, None)
@@ -66,7 +118,8 @@ class _Stepper:
             terms, begin, end, y, None, memory, False
         )
         curve = self.solver.interpolation_cls(t0=0.0, t1=1.0, **dense)
-        coefficients = _coefficients(curve, _degree(self.solver, curve), y, new)
+        degree = _degree(self.solver, curve) if self.equations.noise is None else 1
+        coefficients = _coefficients(curve, degree, y, new)
         return (
             jnp.where(result == diffrax.RESULTS.successful, new, jnp.nan),
             error,
@@ -121,28 +174,33 @@ def _row(taken: Any, end: Any, width: Any, culprit: Any, new: Any, coefficients:
 def adaptive(solver: Any, equations: Equations, most: int) -> Callable[..., Any]:
     """From an order to rows. As in the native solvers, the worst component sets the error."""
 
-    def take_steps(order: Any) -> Any:
+    def take_steps(order: Any, plan: Any = None) -> Any:
         stepper, limit = _Stepper(solver, equations, order), order[at.LIMIT]
-        terms = stepper.terms()
+        terms = stepper.terms(None if plan is None else stepper.tree(plan))
         exponent = -1.0 / stepper.solver.error_order(terms)
+        steady = False if plan is None else plan[FIXED] > 0.0
+        finest = 0.0 if plan is None else (plan[1] - plan[0]) * 2.0**-_TREE_DEPTH
 
         def attempt(carried: Any) -> Any:
             _, count, position, width, growth, y, memory, rows = carried
             end = jnp.minimum(position + jnp.minimum(width, order[at.MAX_STEP]), limit)
             new, estimate, coefficients, advanced = stepper.step(terms, position, end, y, memory)
+            estimate = 0.0 if estimate is None else jnp.where(steady, 0.0, estimate)
             ratios = abs(estimate) / (
                 order[at.ATOL] + order[at.RTOL] * jnp.maximum(abs(y), abs(new))
             )
             ratios = jnp.where(jnp.isfinite(ratios + new), ratios, jnp.inf)
             error = ratios.max()
-            taken = error <= 1.0
+            taken = (error <= 1.0) | ((width <= finest) & (error < jnp.inf))
             scaled = (end - position) * jnp.clip(0.9 * error**exponent, 0.2, growth)
             width = jnp.where(taken & (end == limit), jnp.maximum(scaled, width), scaled)
+            stuck = ~taken & (steady | ((end - position < 2.0 * finest) & (error == jnp.inf)))
+            width = jnp.where(steady, order[at.MAX_STEP], jnp.maximum(width, finest))
             rows = rows.at[count].set(_row(taken, end, width, ratios.argmax(), new, coefficients))
             going = jnp.where(
                 taken,
                 (count + 1 < order[at.WANTED]) & (end < limit),
-                width >= jnp.maximum(2.0**-50 * abs(position), 1e-200),
+                ~stuck & (width >= jnp.maximum(2.0**-50 * abs(position), 1e-200)),
             )
             position, y, memory = jax.tree.map(
                 lambda a, b: jnp.where(taken, a, b), (end, new, advanced), (position, y, memory)
@@ -152,7 +210,7 @@ def adaptive(solver: Any, equations: Equations, most: int) -> Callable[..., Any]
         position = order[at.POSITION]
         cautious = 1e-3 * jnp.minimum(limit - position, 1.0)
         width = jnp.where(order[at.WIDTH] > 0.0, order[at.WIDTH], cautious)
-        width = jnp.maximum(width, 2.0**-46 * abs(position))
+        width = jnp.where(steady, order[at.MAX_STEP], jnp.maximum(width, 2.0**-46 * abs(position)))
         memory = stepper.start(terms, stepper.y0, position + width)
         rows = stepper.blank_rows(most, terms, memory)
         first = (True, 0, position, width, 5.0, stepper.y0, memory, rows)
@@ -169,7 +227,7 @@ def fixed(solver: Any, equations: Equations, most: int) -> Callable[..., Any]:
         y = stepper.y0
 
         def rise(k: Any) -> Any:
-            return jnp.zeros_like(y).at[equations.noisy].set(plan[k, 1:])
+            return lambda *_: plan[k, 1:]
 
         def take(carried: Any) -> Any:
             _, k, y, memory, rows = carried
@@ -187,7 +245,7 @@ def fixed(solver: Any, equations: Equations, most: int) -> Callable[..., Any]:
             )
 
         if equations.noise is not None:
-            y += stepper.evaluate(equations.noise, positions[0], y) * rise(0)
+            y += stepper.kick(positions[0], y, plan[0, 1:])
         terms = stepper.terms(rise(1))
         memory = stepper.start(terms, y, positions[1])
         first = (True, 0, y, memory, stepper.blank_rows(most, terms, memory))

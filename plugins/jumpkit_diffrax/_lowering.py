@@ -87,9 +87,8 @@ def _take(vector: Any, lanes: list[int]) -> Any:
     return jax.lax.slice_in_dim(vector, first, lanes[-1] + 1, max(stride, 1))
 
 
-def by_callback(evaluate: Callable[[float, Any], Any], slots: Ints) -> Field:
+def by_callback(evaluate: Callable[[float, Any], Any], slots: Ints, length: int) -> Field:
     """A field from a NumPy function of the time and the values, with a Jacobian by differences."""
-    size = len(slots)
 
     def at(t: Any, y: Any, values: Any) -> Any:
         values = np.array(values)
@@ -114,10 +113,10 @@ def by_callback(evaluate: Callable[[float, Any], Any], slots: Ints) -> Field:
 
     @jax.custom_jvp
     def field(t: Any, y: Any, values: Any) -> Any:
-        return call(at, (size,), t, y, values)
+        return call(at, (length,), t, y, values)
 
     @field.defjvp
     def _(primals: Any, tangents: Any) -> Any:
-        return field(*primals), call(differences, (size, size), *primals) @ tangents[1]
+        return field(*primals), call(differences, (length, len(slots)), *primals) @ tangents[1]
 
     return field

@@ -33,7 +33,6 @@ MOST_VARYING = 10_000
 _LARGEST_INTEGRAL, _MOST_WAITS = 16.0, 256.0
 _FEWEST_STEPS = 64  # Where the rates are flat, steps would grow until they miss even a broad pulse.
 _EVENTS_PER_STEP = 2.0  # The most that a step of CHV may expect, phantom ones included.
-_NOISE_IN_ATOLS = 1e3  # How far below zero the ODE's own error may take a rate.
 
 
 def varying_jumps(program: Program) -> Ints:
@@ -55,12 +54,12 @@ def _rates(program: Program) -> list[Expr]:
 
 
 def integrands(program: Program) -> list[Expr]:
-    """The varying rates, with 0 for one that is negative or NaN.
+    """The varying rates, with 0 for one that is negative, NaN or infinite.
 
     A trial step may stray where a rate is not valid, though the path never goes there. If the path
     does, the kink draws a step's end to the spot, and `Clocks` finds the rate at fault.
     """
-    return [where(rate > 0.0, rate, 0.0) for rate in _rates(program)]
+    return [where((rate > 0.0) & (rate < math.inf), rate, 0.0) for rate in _rates(program)]
 
 
 def total(terms: list[Expr]) -> Expr:
@@ -83,7 +82,6 @@ class Clocks(Scheduler):
     levels: Floats
     queue: TimeQueue
     steady_rates: Floats
-    has_flow: bool
     phantom_slot: int = -1
     phantom: float = 0.0  # The rate of events that are discarded.
     searched: int = -1  # The ODE step in which `crossing` was found.
@@ -103,7 +101,6 @@ class Clocks(Scheduler):
             levels=np.zeros(clocks if len(jumps) else 0),
             queue=TimeQueue.of(program.n_jumps),
             steady_rates=np.zeros(program.n_jumps),
-            has_flow=bool(len(program.system.slots)),
             **more,
         )
 
@@ -183,8 +180,7 @@ class Clocks(Scheduler):
         total = 0.0
         for k in range(len(rates)):
             if not 0.0 <= rates[k] < math.inf:
-                excused = self.has_flow and -_NOISE_IN_ATOLS * run.flow.atol <= rates[k] < 0.0
-                rates[k] = 0.0 if excused else run.rate(self.jumps[k])
+                rates[k] = run.rate(self.jumps[k])
             total += rates[k]
         return total
 

@@ -248,7 +248,8 @@ class Leaper(Scheduler):
             if run.effects.kinds[slot] != 0 and value != np.floor(value):
                 return False
         for jump in network.general:
-            if not run.raw_rate(jump) >= 0.0:
+            rate = run.raw_rate(jump)
+            if not (rate >= 0.0 or run.excused(jump, rate)):
                 return False
         return True
 

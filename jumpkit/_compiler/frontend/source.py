@@ -20,6 +20,7 @@ from jumpkit._model.layout import Layout
 from jumpkit._model.problem import JumpProblem
 
 _PACKAGE = str(Path(__file__).parents[2]) + "/"
+_NOT_THE_TIME = ("p", "params", "parameters", "args", "theta", "u", "y", "x", "state")
 
 
 class Role(enum.Enum):
@@ -55,6 +56,12 @@ class Source:
         first = 3 if self.members is None else 4
         code = getattr(self.function, "__code__", None)
         if isinstance(self.function, FunctionType) and code and code.co_argcount == first:
+            *earlier, last = code.co_varnames[first - 3 : first]
+            if {"t", "time"} & {*earlier} and last in _NOT_THE_TIME:
+                raise ModelError(
+                    f"{self.label} takes ({', '.join([*earlier, last])}), but jumpkit passes "
+                    "(u, p, t): the state, the parameters, and the time last."
+                )
             if not code.co_kwonlyargcount and not {"rng", "history"} & {*code.co_varnames}:
                 return ()  # The usual case, without the cost of `inspect`.
         try:

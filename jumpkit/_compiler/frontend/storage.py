@@ -17,6 +17,8 @@ class Storage:
     Attributes:
         one: A slot that always holds 1.
         scrap: A slot that may be written and is never read.
+        undershoot, moment: Slots in which a run keeps how far the solver's error may take a
+            variable below zero, and the shortest time that a search is sure to resolve.
         changing: The parameters that a callback may change.
     """
 
@@ -30,6 +32,7 @@ class Storage:
         self._integer_copies: dict[str, int] = {}
         self._template = np.empty(0)
         self.one, self.scrap = self.number(1.0), self.reserve(1)
+        self.undershoot, self.moment = self.reserve(1), self.reserve(1)
 
     def reserve(self, count: int, value: float = 0.0) -> int:
         """The first of `count` new slots, which start a run at `value`."""

@@ -1,22 +1,30 @@
 """The tables of a problem's callbacks and delays."""
 
+import dataclasses
+import functools
 import warnings
 from typing import Any
 
 import numpy as np
 
-from jumpkit._base.errors import JumpkitWarning
+from jumpkit._base.errors import JumpkitWarning, ModelError
+from jumpkit._base.rounding import slack
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
+from jumpkit._compiler.expr.facts import reads_any
+from jumpkit._compiler.expr.graph import TIME, Expr, load
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.translate import Translation, Translator
+from jumpkit._compiler.frontend.views import view
 from jumpkit._compiler.program.conditions import Conditions, conditions
-from jumpkit._compiler.program.effects import EffectsBuilder, gives_mark
+from jumpkit._compiler.program.effects import EffectsBuilder, Pairs, gives_mark
+from jumpkit._compiler.program.equalities import warn_of_equality, with_crossings
 from jumpkit._compiler.program.rates import numbers_of, quantity
+from jumpkit._compiler.program.system import System
 from jumpkit._compiler.tracing.bytecode import steps_of
 from jumpkit._compiler.tracing.operators import IN_PLACE, UFUNCS
 from jumpkit._model.callbacks import At, StopWhen, When
 from jumpkit._model.problem import JumpProblem, definition_name
-from jumpkit._native.struct import Flags, Floats, Ints, Struct
+from jumpkit._native.struct import Flags, Floats, Indices, Ints, Struct
 
 NO_EFFECT, FAILURE = -1, -2
 
@@ -26,14 +34,21 @@ class Triggers(Struct):
 
     Attributes:
         times, timed: The times of the `At` callbacks, in order, and the effect of each.
+        named_slots, named: The same, for those whose times are held in parameters.
         conditions, conditional: The conditions, and the effect of each; `NO_EFFECT` stops the
             run, and `FAILURE` fails it.
+        preceding: By effect: how many conditions come before its callback in the list.
+        saves_first: By effect: whether the state is saved before it.
         delays, delayed: By effect: how long after it another effect follows, and which.
         derivation: The effect that derives the parameters again, if one is needed.
     """
 
     times: Floats
     timed: Ints
+    named_slots: Ints
+    named: Ints
+    preceding: Indices
+    saves_first: Flags
     conditions: Conditions
     conditional: Ints
     at_start: Flags
@@ -64,19 +79,51 @@ def _warn_if_idle(translation: Translation) -> None:
             )
 
 
+def _in_order(schedule: Pairs, start: float) -> tuple[Any, Any]:
+    """The schedule. Times that differ only by rounding become one, in the order of the list."""
+    times, effects = schedule.columns()
+    order = np.argsort(times)
+    times, effects = times[order], effects[order]
+    apart = np.diff(times, prepend=-np.inf) > slack(times, times.min(initial=start))
+    times = times[apart][np.cumsum(apart) - 1]
+    order = np.lexsort((effects, times))
+    return times[order], effects[order]
+
+
+def _deriving_afresh(source: Source) -> Any:
+    """A callback's affect, for which a derived parameter is worked out whenever it is read."""
+    problem, affect, place = source.problem, source.function, 1 + (source.members is not None)
+    rules = {name: problem._given["p"][name].function for name in problem._derived}
+
+    @functools.wraps(affect)
+    def with_fresh_parameters(*arguments: Any, **keywords: Any) -> Any:
+        p = arguments[place]
+        fresh = view(
+            problem._parameters,
+            lambda name, _: rules[name](fresh) if name in rules else p[name],
+            lambda name, _, value: p.__setitem__(name, value),
+        )
+        return affect(*arguments[:place], fresh, *arguments[place + 1 :], **keywords)
+
+    return with_fresh_parameters
+
+
 class Actions:
     """Numbers and translates every affect of a problem.
 
     Attributes:
-        labels: What errors call each effect that follows the jumps' own.
-        owners: For each effect, the jump that it belongs to, or -1.
+        labels: What errors call the effects that follow the jumps' own, by the first of each
+            group, and whether that is a family.
+        waiting: The callback of each condition.
     """
 
     def __init__(self, problem: JumpProblem, translator: Translator, continuous: Flags) -> None:
         self._problem, self._translator, self._continuous = problem, translator, continuous
         self.builder = EffectsBuilder(problem._state, translator.storage.scrap)
         self.count = problem.n_jumps
-        self.labels: dict[int, str] = {}
+        self.labels: dict[int, tuple[str, bool]] = {}
+        self.waiting: list[Any] = []
+        self._saving: list[Any] = []
         self._delays: list[tuple[Any, Body]] = []
         self._links: list[tuple[Any, Any]] = []
         self._writes_parameters = False
@@ -97,44 +144,79 @@ class Actions:
                 numbers = self._delay(numbers, jump.delay, name, members)
             self._add(numbers, jump.affect, f"the affect of {name}", Role.AFFECT, members)
 
-    def triggers(self) -> Triggers:
+    def triggers(self, system: System) -> Triggers:
         """The finished tables."""
-        pairs = list(zip(self._problem.callbacks, self._effects, strict=True))
-        schedule = [
-            (t, effect) for each, effect in pairs if isinstance(each, At) for t in each.times
-        ]
-        times, timed = np.array(sorted(schedule), float).reshape(-1, 2).T
-        waiting = [
-            (k, each, effect) for k, (each, effect) in enumerate(pairs) if not isinstance(each, At)
-        ]
-        graphs = [
-            quantity(
-                self._translator,
-                self._problem,
-                each.condition,
-                f"the condition of callbacks[{k}]",
-                None,
-                Role.CONDITION,
-            )[0][1]
-            for k, each, _ in waiting
-        ]
+        fixed, named, graphs = Pairs(2), Pairs(2), list[tuple[Any, Expr]]()
+        conditional, at_start = list[int](), list[bool]()
+        preceding = np.zeros(self.count, np.int32)
+        for k, (each, effect) in enumerate(
+            zip(self._problem.callbacks, self._effects, strict=True)
+        ):
+            if isinstance(each, At):
+                preceding[effect] = len(conditional)
+                if isinstance(each.times, str):
+                    named.add(self._slots_of(each.times, k), effect)
+                else:
+                    fixed.add(each.times, effect)
+            elif np.size(effect):
+                numbers = len(conditional) + np.arange(np.size(effect)).reshape(np.shape(effect))
+                graphs += self._condition(k, each, numbers[()], system)
+                conditional += np.ravel(effect).tolist()
+                at_start += [getattr(each, "at_start", True)] * np.size(effect)
+                self.waiting += [each] * np.size(effect)
+        times, timed = _in_order(fixed, self._problem.tspan[0])
+        slots, effects = named.columns()
+        order = np.argsort(effects, kind="stable")
+        saves_first = np.zeros(self.count, bool)
+        for numbers in self._saving:
+            saves_first[numbers] = True
         delayed = np.full(self.count, NO_EFFECT)
         for first, later in self._links:
             delayed[first] = later
         return Triggers(
             times=times,
             timed=timed,
-            conditions=conditions(graphs, self._continuous),
-            conditional=np.array([effect for _, _, effect in waiting]),
-            at_start=np.array([getattr(each, "at_start", True) for _, each, _ in waiting]),
+            named_slots=slots[order],
+            named=effects[order],
+            preceding=preceding,
+            saves_first=saves_first,
+            conditions=conditions(graphs, len(conditional), self._continuous),
+            conditional=np.array(conditional),
+            at_start=np.array(at_start),
             delays=emit(self._delays, self.count),
             delayed=delayed,
             derivation=self._derivation,
         )
 
+    def _slots_of(self, name: str, position: int) -> Any:
+        try:
+            return np.ravel(self._problem._parameters.slots(name))
+        except ModelError as error:
+            raise ModelError(f"the times of callbacks[{position}]: {error}") from None
+
+    def _condition(self, position: int, callback: Any, numbers: Any, system: System) -> Any:
+        label = f"the condition of callbacks[{position}]"
+        source = Source(
+            self._problem,
+            label,
+            callback.condition,
+            Role.CONDITION,
+            getattr(callback, "size", None),
+        )
+        translation, moment = (
+            self._translator.translate(source),
+            load(self._translator.storage.moment),
+        )
+        if translation.reach and translation.traces[0].results[0].args[0] is TIME:
+            warn_of_equality(translation)
+        return [
+            (own, with_crossings(trace.results[0], label, system, self._continuous, moment))
+            for own, trace in translation.numbered(numbers)
+        ]
+
     def _new(self, like: Any, label: str) -> Any:
         first, self.count = self.count, self.count + np.size(like)
-        self.labels[first] = label
+        self.labels[first] = label, bool(np.ndim(like))
         return np.arange(first, self.count) if np.ndim(like) else first
 
     def _add(
@@ -144,9 +226,12 @@ class Actions:
             if members == 1:  # One member has no lanes, but its arrays still mean element 0.
                 numbers = np.atleast_1d(numbers)
             return self.builder.add_increments(numbers, affect, label)
-        translation = self._translator.translate(
-            Source(self._problem, label, affect, role, members)
-        )
+        source = Source(self._problem, label, affect, role, members)
+        translation = self._translator.translate(source)
+        if role is Role.CALLBACK and self._may_read_stale(translation):
+            self._translator.translations.pop()
+            fresh = dataclasses.replace(source, function=_deriving_afresh(source))
+            translation = self._translator.translate(fresh)
         self.builder.add_function(numbers, translation)
         if role is not Role.DERIVATION:
             _warn_if_idle(translation)
@@ -159,7 +244,20 @@ class Actions:
         if translation.reach:
             return translation.reach.parameters
         layout = self._problem._parameters
-        return [layout.name_at(k) for k in translation.traces[0].fields if k >= layout.start]
+        fields = {k for trace in translation.traces for k in trace.fields}
+        return [layout.name_at(k) for k in fields if k >= layout.start]
+
+    def _may_read_stale(self, translation: Translation) -> bool:
+        """Whether an affect both changes parameters and reads some that are derived."""
+        problem = self._problem
+        if not (problem._derived and self._parameters_written(translation)):
+            return False
+        if translation.reach:
+            return not set(problem._derived).isdisjoint(translation.reach.parameters)
+        derived = np.zeros(self._translator.storage.size, bool)
+        for name in problem._derived:
+            derived[problem._parameters.slots(name)] = True
+        return any(reads_any(trace.roots(), derived) for trace in translation.traces)
 
     def _delay(self, numbers: Any, delay: Any, name: str, members: int | None) -> Any:
         """Make `numbers` start a wait, and return the effects that end it."""
@@ -171,15 +269,19 @@ class Actions:
         self._links.append((numbers, later))
         return later
 
-    def _add_callback(self, position: int, callback: At | When | StopWhen) -> int:
+    def _add_callback(self, position: int, callback: At | When | StopWhen) -> Any:
         if isinstance(callback, StopWhen):
             return NO_EFFECT if callback.error is None else FAILURE
         name = getattr(callback, "name", None) or f"callbacks[{position}]"
-        first = last = self._new(0, name)
+        members = getattr(callback, "size", None)
+        if members == 0:
+            return np.empty(0, int)
+        first = last = self._new(np.arange(members) if members and members > 1 else 0, name)
         if isinstance(callback, When) and callback.delay is not None:
-            last = self._delay(first, callback.delay, name, None)
-        self._add(last, callback.affect, f"the affect of {name}", Role.CALLBACK)
-        return int(first)
+            last = self._delay(first, callback.delay, name, members)
+        self._add(last, callback.affect, f"the affect of {name}", Role.CALLBACK, members)
+        self._saving += [last] * callback.save_before
+        return first
 
     def _add_derivation(self) -> int:
         problem = self._problem

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,17 +23,17 @@ class Conditions(Struct):
     sampled: Flags
 
 
-def conditions(graphs: Sequence[Expr], continuous: Flags) -> Conditions:
-    """Compile boolean graphs."""
-    moving, sampled = np.zeros((2, len(graphs)), bool)
-    for k, graph in enumerate(graphs):
+def conditions(graphs: Sequence[tuple[Any, Expr]], count: int, continuous: Flags) -> Conditions:
+    """Compile boolean graphs, each for the conditions with some numbers."""
+    moving, sampled, bounded = np.zeros(count, bool), np.zeros(count, bool), []
+    for numbers, graph in graphs:
         nodes = walk([graph])
-        moving[k] = any(node is TIME for node in nodes) or reads_any([graph], continuous)
-        sampled[k] = any(node.op == "call" for node in nodes)
-    bounded = [(k, graph) for k, graph in enumerate(graphs) if moving[k] and not sampled[k]]
+        moving[numbers] = moves = any(x is TIME for x in nodes) or reads_any([graph], continuous)
+        sampled[numbers] = untraced = any(x.op == "call" for x in nodes)
+        bounded += [(numbers, graph)] * (moves and not untraced)
     return Conditions(
-        routines=emit(enumerate(map(Body, graphs)), len(graphs)),
-        enclosures=enclosures(bounded, len(graphs), continuous),
+        routines=emit([(numbers, Body(graph)) for numbers, graph in graphs], count),
+        enclosures=enclosures(bounded, count, continuous),
         moving=moving,
         sampled=sampled,
     )

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jumpkit._base.errors import ModelError
 from jumpkit._compiler.codegen.emit import Body, Routines, emit, emit_one
 from jumpkit._compiler.expr.facts import slots_named
-from jumpkit._compiler.expr.graph import Expr, walk
+from jumpkit._compiler.expr.graph import Expr
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.storage import Storage
 from jumpkit._compiler.frontend.translate import Translator
@@ -19,35 +19,18 @@ from jumpkit._compiler.program.conditions import Edges, edges_in_time
 from jumpkit._compiler.program.dependencies import declared_graphs, dependencies
 from jumpkit._compiler.program.effects import COMPARED, COUNT, FREE, WHOLE
 from jumpkit._compiler.program.rates import Rates
+from jumpkit._compiler.program.system import System as System
+from jumpkit._compiler.program.system import system_of
 from jumpkit._model.jumps import MassActionJump
 from jumpkit._model.layout import Field
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.cache import ledger
 from jumpkit._native.containers import Rows
-from jumpkit._native.struct import Floats, Ints
+from jumpkit._native.struct import Floats
 
 _T = TypeVar("_T")
 _KEPT_VARIANTS = 16  # Besides the first program of a problem.
 _COMPARED_PER_JUMP = 20  # Variables. Up to this, finding what changed beats refreshing every rate.
-
-
-class System(NamedTuple):
-    """Differential equations: `values[slots[k]]` has the derivative `drift[k]`, and Ito `noise[k]`.
-
-    If `clock` is a position, the independent variable is not the time, and that component is the
-    time elapsed since `values[origin]`. The equations must then hold it at `values[origin + 1]`.
-    """
-
-    slots: Ints
-    drift: list[Expr]
-    noise: list[Expr] | None = None
-    clock: int = -1
-    origin: int = -1
-
-    @property
-    def traced(self) -> bool:
-        """Whether it has a Jacobian and a JAX form."""
-        return not any(node.op == "call" for node in walk([*self.drift, *(self.noise or ())]))
 
 
 class Program:
@@ -58,6 +41,7 @@ class Program:
         fields, parameters: Where each variable or observable, and each parameter, lies.
         storage: Hands out further slots.
         system: The flow. `continuous` marks its variables.
+        forcing: The first of the slots in which a solver may keep the noise of each.
         rates: Per jump: `varying`, `reads`, `opaque`, `user_bounded`, and `expression(j)`.
         effects: The increments and routines of the affects.
         writes: The variables that each jump may change, at once or after its delay.
@@ -72,14 +56,15 @@ class Program:
         self.problem = problem = problem._written(self.storage.assumptions)
         self.translator = Translator(self.storage)
         self._built: dict[Hashable, Any] = {}
-        self.system = self._system()
+        self.system = system_of(problem, self.translator)
+        self.forcing = self.storage.reserve(len(self.system.slots) * (problem.noise is not None))
         self.continuous = np.zeros(self.n_variables, bool)
         self.continuous[self.system.slots] = True
         self.translator.continuous = self.continuous
         self.actions = Actions(problem, self.translator, self.continuous)
         self.rates = Rates(problem, self.translator, self.continuous)
         self.actions.add_jumps()
-        self.triggers = self.actions.triggers()
+        self.triggers = self.actions.triggers(self.system)
         self.effects = self.actions.builder.build(self.actions.count, *self._counts())
         self.fields = dict(problem._state.fields)
         self.parameters = dict(problem._parameters.fields)
@@ -140,6 +125,15 @@ class Program:
             "rates", lambda: emit([(p.numbers, Body(p.rate)) for p in pieces], self.n_jumps)
         )
 
+    def system_for(self, aggregator: Any) -> System:
+        """The equations that an aggregator integrates. Its first components are the flow's."""
+
+        def build() -> System:
+            system: System = aggregator.system(self)
+            return system._replace(shared=self.system.shared) if self.system.shared else system
+
+        return self.once((aggregator, System), build)
+
     def time_bounds(self) -> Enclosures:
         """Bounds over a window of time, for the rates that vary or have the user's bounds."""
 
@@ -160,7 +154,7 @@ class Program:
         rates = [
             x.rate for x in self.rates.pieces if with_rates and self.rates.varying[x.numbers].any()
         ]
-        return [*self.system.drift, *(self.system.noise or ()), *rates]
+        return [*self.system.graphs, *rates]
 
     def edges(self, with_rates: bool) -> Edges:
         """Where the flow, and the rates if they are integrated too, switch or turn in time."""
@@ -202,15 +196,6 @@ class Program:
         np.copyto(state, whole, where=kinds != FREE)
         return values
 
-    def _system(self) -> System:
-        problem, parts = self.problem, []
-        for role, function in (("flow", problem.flow), ("noise", problem.noise)):
-            source = Source(problem, f"the {role}", function, Role.FLOW) if function else None
-            parts.append(self.translator.translate(source).traces[0].results if source else {})
-        slots = sorted(parts[0] | parts[1])
-        drift, noise = ([part.get(slot, Body().result) for slot in slots] for part in parts)
-        return System(np.array(slots, np.int64), drift, noise if problem.noise else None)
-
     def _counts(self) -> tuple[Any, Any]:
         """What each variable must stay, and which effects cannot take a count below zero."""
         problem, state = self.problem, self.problem._state
@@ -227,11 +212,13 @@ class Program:
         for key in set(consumed):
             slots = state.slots(key)
             kinds[slots] = np.where(kinds[slots] == FREE, FREE, COUNT)
-        for slot in np.flatnonzero(self.continuous & (kinds != FREE))[:1]:
-            raise ModelError(
-                f"the flow changes {state.label(slot)!r}, which is a count. Use a `Jump` with "
-                "increments in place of the reaction, or take the variable out of the flow."
-            )
+        for key in problem.counts:
+            if np.any(self.continuous[state.slots(key)]):
+                raise ModelError(
+                    f"the flow changes {key!r}, which is a count. Take it out of `counts`, or out "
+                    "of the flow."
+                )
+        kinds[self.continuous] = FREE
         return kinds, safe
 
     def _observables(self) -> Routines:

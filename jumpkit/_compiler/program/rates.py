@@ -8,7 +8,7 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError
 from jumpkit._compiler.expr.facts import slots_read
-from jumpkit._compiler.expr.graph import TIME, Expr, constant, for_members, load, walk
+from jumpkit._compiler.expr.graph import TIME, Expr, constant, for_members, load, walk, where
 from jumpkit._compiler.expr.lanes import groups_of
 from jumpkit._compiler.expr.tables import region_read
 from jumpkit._compiler.frontend.source import Role, Source
@@ -81,6 +81,11 @@ def _parameter_slot(problem: JumpProblem, name: str, label: str, members: int | 
     try:
         slots = problem._parameters.slots(name)
     except ModelError as error:
+        if set(name) & set("*/+-^( "):
+            raise ModelError(
+                f"{label}: a string names one parameter, so {name!r} cannot be a formula. Write a "
+                'function, such as `lambda u, p, t: p.k * u.A`; or MassActionJump("A -> 0", "k").'
+            ) from None
         raise ModelError(f"{label}: {error}") from None
     if np.shape(slots) not in ((), (members,)):
         raise ModelError(
@@ -150,7 +155,8 @@ class Rates:
         problem, label = self._problem, f"the rate of {name}"
         factors = self._factors(jump, name)
         tabled = isinstance(jump, MassActionJump) and len(factors) <= 2 and not callable(jump.rate)
-        if tabled and jump.upper is None:
+        flowing = any(self._continuous[slot] for slot, _ in factors)
+        if tabled and jump.upper is None and not flowing:
             return self._add_term(jump, label, numbers, factors)
         given = {"rate": jump.rate}
         if jump.upper is not None:
@@ -165,7 +171,10 @@ class Rates:
         ]
         for group, (rate, *bounds) in _together(graphs, members or 1):
             for slot, taken in factors:
-                rate = rate * ((load(slot) - taken) / (taken + 1) if taken else load(slot))
+                left = load(slot) - taken if taken and not self._continuous[slot] else load(slot)
+                rate = rate * (left / (taken + 1) if taken else left)
+            for slot, amount in self._taken_from_flow(jump) if flowing else ():
+                rate = where(load(slot) >= amount, rate, 0.0)
             own = numbers if group is None else numbers[group]
             self._add_piece(Piece(own, rate, tuple(bounds)), jump, label, members)
 
@@ -185,6 +194,12 @@ class Rates:
             factors += [(slot, before + k) for k in range(order)]
         return factors
 
+    def _taken_from_flow(self, jump: Any) -> Iterator[tuple[int, int]]:
+        """What a reaction takes of each continuous variable, and so must find there."""
+        for key, change in (jump.affect if jump.delay is None else jump.on_start).items():
+            if change < 0 and self._continuous[slot := self._problem._state.slots(key)]:
+                yield slot, -change
+
     def _add_term(self, jump: Any, label: str, number: int, factors: list[tuple[int, int]]) -> None:
         storage = self._translator.storage
         if isinstance(jump.rate, str):
@@ -195,7 +210,6 @@ class Rates:
         self.terms[number] = slot, a, b, d
         for read, _ in factors:
             self.certain.add(number, read)
-            self.varying[number] |= self._continuous[read]
 
     def _add_piece(self, piece: Piece, jump: AnyJump, label: str, members: int | None) -> None:
         self.pieces.append(piece)

@@ -88,8 +88,11 @@ def _is_users(function: Any) -> bool:
         return False
     module = function.__globals__.get("__name__") or ""
     if module.startswith("jumpkit"):
-        return not module.startswith(
-            ("jumpkit._compiler.tracing", "jumpkit._compiler.expr", "jumpkit._model")
+        return (
+            not module.startswith(
+                ("jumpkit._compiler.tracing", "jumpkit._compiler.expr", "jumpkit._model")
+            )
+            or module == "jumpkit._model.populations"
         )
     return "__spec__" not in function.__globals__
 

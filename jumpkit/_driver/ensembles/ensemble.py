@@ -12,6 +12,7 @@ import numpy as np
 
 from jumpkit._base.errors import JumpkitWarning, ModelError, unknown_name
 from jumpkit._base.interrupts import Guard
+from jumpkit._base.migration import check_keywords
 from jumpkit._base.version import __version__
 from jumpkit._driver.choice import is_auto
 from jumpkit._driver.ensembles import released
@@ -63,6 +64,7 @@ def ensemble(
         options: Any other option of `solve`.
     """
     started, compiling = time.perf_counter(), ledger.seconds
+    check_keywords(options)
     for name in options.keys() - _OPTIONS:
         raise TypeError(unknown_name("option", name, sorted(_OPTIONS)))
     n = whole_number("n", n, 1)

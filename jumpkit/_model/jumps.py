@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 
 from jumpkit._base.errors import ModelError
 from jumpkit._base.migration import check_keywords
+from jumpkit._model.marks import with_drawn_mark
 from jumpkit._model.snapshot import FrozenDict
 
 Quantity = float | str | Callable[..., Any]
@@ -74,6 +75,8 @@ class JumpOptions:
         if self.upper is None and (self.lower is not None or self.window is not None):
             raise ModelError("`lower` and `window` go with `upper`. Give it, or drop all three.")
         object.__setattr__(self, "affect", checked_affect(self.affect))
+        if getattr(self, "mark", None) is not None:
+            object.__setattr__(self, "affect", with_drawn_mark(self, isinstance(self, JumpFamily)))
         if self.on_start is not None:
             if self.delay is None:
                 raise ModelError(
@@ -98,6 +101,8 @@ class Jump(JumpOptions):
         delay: A number, a parameter's name or `f(u, p, t, rng)`: `affect` applies that long after
             the jump fires.
         on_start: An affect that a delayed jump applies at once.
+        mark: `f(u, p, t, rng)` draws the event's mark, which `affect` may take as an argument
+            named `mark`. Against observed events, the observed mark is used.
 
     Any of the functions may name a further argument `history`. `history[j]` is the array of past
     event times of jump `j`, and `history.marks(j)` their marks. An affect does not yet see the
@@ -106,6 +111,7 @@ class Jump(JumpOptions):
 
     rate: Quantity
     affect: Affect
+    mark: Callable[..., Any] | None = field(default=None, kw_only=True)
     constant: ClassVar[bool | None] = None
 
 
@@ -237,6 +243,7 @@ class JumpFamily(JumpOptions):
     _: KW_ONLY
     dependencies: Any = field(default=None, repr=False)
     constant: bool | None = None
+    mark: Callable[..., Any] | None = None
     leads: ClassVar[bool] = False  # Has no effect: a family may stand anywhere in `jumps`.
 
     def __post_init__(self) -> None:

@@ -140,3 +140,17 @@ def _block_find(context: Any, builder: Any, signature: Any, arguments: Any) -> A
 @_lowers(primitives.block_count, _type_search)
 def _block_count(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.ctpop(_matches(context, builder, "<=", *arguments))
+
+
+def _type_addition(span: Any, start: Any, amount: Any, other: Any, first: Any) -> Any:
+    return types.none(span, types.int64, types.float64, other, types.int64)
+
+
+@_lowers(primitives.block_add, _type_addition)
+def _block_add(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    span, start, amount, other, first = arguments
+    amounts = _shuffled(builder, builder.insert_element(_BLOCK(None), amount, _I32(0)), [0] * BLOCK)
+    added = builder.fmul(amounts, _block(context, builder, other, first))
+    place = builder.bitcast(element(context, builder, span, start), _BLOCK.as_pointer())
+    builder.store(builder.fadd(_block(context, builder, span, start), added), place, align=8)
+    return context.get_dummy_value()

@@ -64,3 +64,8 @@ def block_find(array: Floats, start: int, value: float) -> int:
 def block_count(array: Floats, start: int, value: float) -> int:
     """How many of the `BLOCK` floats from `start` are at most `value`."""
     raise RuntimeError(_ONLY_COMPILED)
+
+
+def block_add(array: Floats, start: int, amount: float, other: Floats, first: int) -> None:
+    """To the `BLOCK` floats from `start`, add `amount` times those of `other` from `first`."""
+    raise RuntimeError(_ONLY_COMPILED)

@@ -3,6 +3,24 @@
 Each can be called on an array of elapsed times, and takes a `lag` that delays all of it.
 """
 
-from jumpkit._hawkes.kernels import Custom, Exponential, Kernel, PowerLaw, Step, SumOfExponentials
+from jumpkit._hawkes.kernels import (
+    Custom,
+    Exponential,
+    Kernel,
+    Omori,
+    PowerLaw,
+    Step,
+    SumOfExponentials,
+)
+from jumpkit._hawkes.productivity import Utsu
 
-__all__ = ["Custom", "Exponential", "Kernel", "PowerLaw", "Step", "SumOfExponentials"]
+__all__ = [
+    "Custom",
+    "Exponential",
+    "Kernel",
+    "Omori",
+    "PowerLaw",
+    "Step",
+    "SumOfExponentials",
+    "Utsu",
+]

@@ -39,7 +39,7 @@ def test_a_kernel_and_its_integral_agree(kernel, mass, support):
         (lambda: Exponential(0), "decay.*above 0"),
         (lambda: Exponential([1, 2]), "one finite number"),
         (lambda: Exponential(1, lag=-1), "lag"),
-        (lambda: PowerLaw(1.0), "exponent.*above 1"),
+        (lambda: PowerLaw(0.0), "exponent.*above 0"),
         (lambda: Step([0, 1], [1, 2]), "one more edge"),
         (lambda: Step([1, 0], [1]), "must rise"),
         (lambda: SumOfExponentials([1, 2], [1]), "one mass for each"),

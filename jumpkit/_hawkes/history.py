@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jumpkit._base.errors import ModelError
-from jumpkit._hawkes.kernels import Custom, Exponential, Kernel, Step
+from jumpkit._hawkes.kernels import Custom, Exponential, Kernel, Omori, Step
 from jumpkit._hawkes.reading import Reading, constants
 from jumpkit._model.components import Component
 from jumpkit._model.jumps import JumpFamily
@@ -102,6 +102,7 @@ def _kernel_ranges(reading: Reading) -> tuple[Any, Any, bool]:
     knots, (lows, highs) = np.hstack(pieces)[0], np.hstack(pieces)[1:].astype(np.int64)
     kind, first = np.array(kinds), np.cumsum([0] + [piece.shape[1] for piece in pieces])
     lags, supports = np.array([(kernel.lag, kernel.support) for kernel in kernels]).T.copy()
+    omori = np.array([isinstance(kernel, Omori) for kernel in kernels])
     number, custom = reading.joined(names, constants(np.array(fixed))), _dispatch(kernels)
 
     def shape(p: Any, k: int) -> tuple[float, float, float, float]:
@@ -112,9 +113,15 @@ def _kernel_ranges(reading: Reading) -> tuple[Any, Any, bool]:
             return number(p, mass_at[k]), decay, 0.0, lags[k] + _FORGOTTEN / decay
         if kind[k] == _POWER_LAW:
             cutoff, exponent = number(p, cutoff_at[k]), number(p, exponent_at[k])
-            if not (cutoff > 0.0 and exponent > 1.0):
-                raise ValueError("a kernel's `cutoff` must be above 0, and its `exponent` above 1.")
-            return exponent - 1.0, 1.0 / cutoff, exponent, math.inf
+            if not (cutoff > 0.0 and exponent > 0.0):
+                raise ValueError("a kernel's `cutoff` and `exponent` must be above 0.")
+            mass = exponent - 1.0 if exponent > 1.0 else 1.0
+            return (
+                cutoff ** (1.0 - exponent) if omori[k] else mass,
+                1.0 / cutoff,
+                exponent,
+                math.inf,
+            )
         return 1.0, 0.0, 0.0, supports[k]
 
     def extremes(p: Any, k: int, rate: float, power: float, s: float, width: float) -> Any:
@@ -193,17 +200,17 @@ def summing_jumps(reading: Reading) -> JumpFamily:
     order = np.argsort(reading.edges.targets, kind="stable")
     targets, sources, places, parts = (each[order] for each in reading.edges)
     starts, weight = np.searchsorted(targets, np.arange(size + 1)), reading.reader("weights")
-    past, past_nodes, past_factors = model.past_events
+    (past, past_nodes, _), past_factor = model.past_events, reading.past_factors()
     past_starts = np.searchsorted(past_nodes, np.arange(size + 1))
     last_past = np.full(size, -math.inf)
     np.maximum.at(last_past, past_nodes, past)
-    window, draw, productivity = _window(reading), model.marks, model.productivity
+    window, draw, productivity = _window(reading), model.marks, reading.productivity()
     baseline, baseline_range = reading.baseline(), _baseline_range(reading, window)
 
-    def strength(history: Any, j: int, event: int) -> Any:
-        return productivity(history.marks(first + j)[event])  # type: ignore[misc]
+    def strength(p: Any, history: Any, j: int, event: int) -> Any:
+        return productivity(p, history.marks(first + j)[event])
 
-    factor = strength if productivity else lambda history, j, event: 1.0
+    factor = strength if draw else lambda p, history, j, event: 1.0
 
     def input_range(i: int, p: Any, t: float, width: float, history: Any) -> tuple[float, float]:
         least = most = 0.0
@@ -215,7 +222,9 @@ def summing_jumps(reading: Reading) -> JumpFamily:
                 s = t - (times[event] if event >= 0 else past[earlier + event])
                 if s >= reach:
                     break
-                gain = factor(history, j, event) if event >= 0 else past_factors[earlier + event]
+                gain = (
+                    factor(p, history, j, event) if event >= 0 else past_factor(p, earlier + event)
+                )
                 bottom, top = extremes(p, k, rate, power, max(s, 0.0), width)
                 low, high = low + gain * bottom, high + gain * top
             mass *= weight(p, places[edge])

@@ -237,6 +237,14 @@ def checked_past(times: Any, marks: Any, productivity: Any) -> tuple[Past, int |
     return Past(time[order], node[order], factor[order]), len(rows) or None
 
 
+def marks_of_past(times: Any, marks: Any) -> Floats:
+    """The marks of a past that has been checked, in the order of its `Past`."""
+    if times is None or marks is None:
+        return np.empty(0)
+    rows = zip(_ragged("past", times), _ragged("past_marks", marks), strict=False)
+    return np.concatenate([np.empty(0), *(m[np.argsort(t, kind="stable")] for t, m in rows)])
+
+
 def check_past_is_over(past: Past, start: float) -> None:
     if (last := past.time.max(initial=-math.inf)) > start:
         raise ModelError(

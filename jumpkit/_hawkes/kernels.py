@@ -109,22 +109,50 @@ class SumOfExponentials(Kernel):
 
 
 @dataclass(frozen=True)
-class PowerLaw(Kernel):
-    """Omori's law, of unit mass: `(exponent - 1) / cutoff * (1 + s / cutoff) ** -exponent`."""
+class Power(Kernel):
+    """`height * (1 + s / cutoff) ** -exponent`. Its two kinds differ only in the height."""
 
     exponent: float
     cutoff: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._numbers("exponent", 0, above=1)
+        self._numbers("exponent", 0, above=0)
         self._numbers("cutoff", 0, above=0)
 
+    @property
+    def _factor(self) -> float:
+        """The height times the cutoff."""
+        raise NotImplementedError
+
     def _value(self, s: Floats) -> Any:
-        return (self.exponent - 1) / self.cutoff * (1 + s / self.cutoff) ** -self.exponent
+        return self._factor / self.cutoff * (1 + s / self.cutoff) ** -self.exponent
 
     def _integral(self, s: Floats) -> Any:
-        return -np.expm1((1 - self.exponent) * np.log1p(s / self.cutoff))
+        logs, rise = np.log1p(s / self.cutoff), 1 - self.exponent
+        return self._factor / rise * np.expm1(rise * logs) if rise else self._factor * logs
+
+
+@dataclass(frozen=True)
+class PowerLaw(Power):
+    """A power law of unit mass: `(exponent - 1) / cutoff * (1 + s / cutoff) ** -exponent`.
+
+    With an exponent of 1 or less the mass is infinite, and the factor `exponent - 1` is left out.
+    So a weight means one thing above 1 and another below; `Omori` has no such break.
+    """
+
+    @property
+    def _factor(self) -> float:
+        return self.exponent - 1 if self.exponent > 1 else 1.0
+
+
+@dataclass(frozen=True)
+class Omori(Power):
+    """`(s + cutoff) ** -exponent`, as in seismology: it is not normalised, and the weight is K."""
+
+    @property
+    def _factor(self) -> float:
+        return float(self.cutoff ** (1 - self.exponent))
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jumpkit._base.errors import ModelError, unknown_name
 from jumpkit._hawkes.input import is_regenerated
 from jumpkit._hawkes.kernels import Custom, Kernel
+from jumpkit._hawkes.productivity import Utsu
 from jumpkit._model.graphs import read_graph
 from jumpkit._model.layout import as_numbers
 from jumpkit._native.struct import Floats, Ints
@@ -79,7 +80,18 @@ class Parameters:
         kernels: As given, in an array of no, one or two dimensions.
     """
 
-    def __init__(self, baseline: Any, weights: Any, kernel: Any, checked: Any = None) -> None:
+    _law: Utsu | None = None
+
+    def __init__(
+        self,
+        baseline: Any,
+        weights: Any,
+        kernel: Any,
+        checked: Any = None,
+        productivity: Any = None,
+    ) -> None:
+        if isinstance(productivity, Utsu):
+            self._law = productivity
         self.kernels = np.array(kernel, object)
         several = self.kernels.ndim == 1
         self._matrices = list(map(_Matrix, weights)) if several else [_Matrix(weights, checked)]
@@ -116,6 +128,8 @@ class Parameters:
                 values[name] = np.reshape(parts, self.kernels.shape + parts[0].shape)
             else:
                 values[name] = np.concatenate(list(map(np.ravel, parts)))
+        if self._law is not None:
+            values["alpha"] = self._law.alpha
         return {name: as_numbers("parameter", name, value) for name, value in values.items()}
 
     @cached_property
@@ -127,10 +141,12 @@ class Parameters:
         return name == "weights" and self.kernels.ndim == 1
 
     def arguments(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        """`baseline`, `weights` and `kernel` for the constructor, with some parameters changed."""
+        """Those of the constructor that hold parameters, some of which are changed."""
         for name in changes.keys() - self.values.keys():
             raise ModelError(unknown_name("parameter", name, self.values))
         arguments = {name: changes.get(name, value) for name, value in self._baseline.items()}
+        if self._law is not None and "alpha" in changes:
+            arguments["productivity"] = Utsu(changes["alpha"], self._law.reference)
         return arguments | {"weights": self._weights(changes), "kernel": self.kernels_with(changes)}
 
     def _weights(self, changes: Mapping[str, Any]) -> Any:

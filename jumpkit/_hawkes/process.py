@@ -1,6 +1,7 @@
 """`Hawkes`: a network of point processes that excite or inhibit one another."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -23,11 +24,13 @@ from jumpkit._hawkes.input import (
     inhibits,
     is_regenerated,
     longest_step,
+    marks_of_past,
     per_node,
     takes,
 )
-from jumpkit._hawkes.kernels import SumOfExponentials
+from jumpkit._hawkes.kernels import Kernel, Omori, SumOfExponentials
 from jumpkit._hawkes.parameters import Parameters
+from jumpkit._hawkes.productivity import Utsu
 from jumpkit._model.problem import JumpProblem, checked_span
 from jumpkit._native.struct import Floats
 
@@ -55,6 +58,7 @@ class Hawkes(JumpProblem):
         refractory: For how long a node's intensity is 0 after each of its own events.
         marks: `f(rng)` draws an event's mark.
         productivity: `f(mark)` multiplies all of that event's influence. By default, the mark.
+            `jumpkit.kernels.Utsu` is one whose `alpha` is among the `params`.
         past_marks: The marks of the events in `past`, in the same layout.
 
     Attributes:
@@ -106,7 +110,8 @@ class Hawkes(JumpProblem):
         start, end = checked_span(tspan)
         if marks is not None:
             marks = frozen_function("marks", marks)
-            productivity = frozen_function("productivity", productivity or (lambda mark: mark))
+            if not isinstance(productivity, Utsu):
+                productivity = frozen_function("productivity", productivity or (lambda mark: mark))
         elif productivity is not None:
             raise ModelError("`productivity` is a function of the mark, so it needs `marks`.")
         earlier, rows = checked_past(past, past_marks, productivity)
@@ -157,7 +162,7 @@ class Hawkes(JumpProblem):
         vars(self)["_open_ended"] = any(callable(k) and not hasattr(k, "lag") for k in kernels.flat)
         plain = lone and not isinstance(kernel, SumOfExponentials)
         checked = self.given_terms[0].weights if plain else None
-        vars(self)["_numbers"] = Parameters(baseline, weights, kernel, checked)
+        vars(self)["_numbers"] = Parameters(baseline, weights, kernel, checked, self.productivity)
 
     @cached_property
     def _numbers(self) -> Parameters:
@@ -217,7 +222,7 @@ class Hawkes(JumpProblem):
         cut_off = span != self.tspan and (self._open_ended or callable(self.baseline))
         if changes or numbers or cut_off:
             new = object.__new__(type(self))
-            if not changes.keys() & {"marks", "productivity"}:
+            if not (changes.keys() & {"marks", "productivity"} or "alpha" in numbers):
                 vars(new)["mean_productivity"] = self.mean_productivity
             arguments = self._arguments | self._numbers.arguments(numbers) | changes
             new.__init__(tspan=span, **arguments)  # type: ignore[misc]
@@ -256,6 +261,11 @@ class Hawkes(JumpProblem):
         return tuple(np.split(time, np.searchsorted(node, np.arange(1, self.n_nodes))))
 
     @property
+    def _past_marks(self) -> Floats:
+        """The marks of `past_events`, if the model has marks."""
+        return marks_of_past(self._arguments["past"], self._arguments["past_marks"])
+
+    @property
     def link_function(self) -> Callable[[Any], Any]:
         return self.link if callable(self.link) else LINKS[self.link]  # type: ignore[no-any-return]
 
@@ -287,9 +297,17 @@ class Hawkes(JumpProblem):
     @cached_property
     def branching_matrix(self) -> Any:
         """Sparse: how many events of `i` an event of `j` causes directly, if there is no link."""
+        if any(kernel.mass == math.inf for _, kernel in self.given_terms):
+            raise ModelError(
+                "a power law with an exponent of 1 or less has infinite mass, so the model has no "
+                "branching matrix and no long run. It can be used over a finite span."
+            )
+        return self._offspring(lambda kernel: kernel.mass)
+
+    def _offspring(self, mass: Callable[[Kernel], float]) -> Any:
         from scipy import sparse
 
-        total = sum(weights * kernel.mass for weights, kernel in self.terms)
+        total = sum(weights * mass(kernel) for weights, kernel in self.terms)
         return sparse.csr_array(sparse.diags_array(self.scale * self.mean_productivity) @ total)
 
     @cached_property
@@ -326,13 +344,22 @@ class Hawkes(JumpProblem):
             branching.shown_subcritical(self.branching_matrix) or self.spectral_radius < 1 - 1e-12
         )
 
+    def _mass_felt(self, kernel: Kernel) -> float:
+        """A tail that is meant for a finite span counts only as far as that reaches."""
+        if isinstance(kernel, Omori) or kernel.mass == math.inf:
+            return float(kernel.integral(self.tspan[1] - self.tspan[0]))
+        return kernel.mass
+
     def _warn_if_supercritical(self) -> None:
         factor = self.mean_productivity * self.scale.max()
         if not self.linear:
             return
         if all(is_regenerated(weights) for weights, _ in self.given_terms):
-            expected = sum(w.block_means * kernel.mass for w, kernel in self.given_terms)
+            expected = sum(w.block_means * self._mass_felt(k) for w, k in self.given_terms)
             radius = factor * abs(np.linalg.eigvals(expected)).max()
+        elif any(self._mass_felt(kernel) != kernel.mass for _, kernel in self.given_terms):
+            felt = self._offspring(self._mass_felt)
+            radius = 0.0 if branching.shown_subcritical(felt) else branching.spectral_radius(felt)
         else:
             radius = 0.0 if self._subcritical else max(self.spectral_radius, 1.0)
         if radius >= 1:

@@ -1,5 +1,6 @@
 """What the functions of a Hawkes process read from the problem that it is a part of."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._hawkes.input import checked_kernel, takes
 from jumpkit._hawkes.kernels import Exponential, Kernel, SumOfExponentials
 from jumpkit._hawkes.parameters import Parameters
+from jumpkit._hawkes.productivity import Utsu
 from jumpkit._native.struct import Ints
 
 if TYPE_CHECKING:
@@ -153,6 +155,21 @@ class Reading:
         if shape:
             return lambda i, u, p, t: function(u, p, t)[i]
         return lambda i, u, p, t: function(u, p, t) + 0.0
+
+    def productivity(self) -> Callable[[Any, float], Any]:
+        """As a function of `(p, mark)`."""
+        law: Any = self.model.productivity
+        if not isinstance(law, Utsu):
+            return lambda p, mark: law(mark)
+        alpha, reference = self.reader("alpha"), law.reference
+        return lambda p, mark: math.exp(alpha(p, 0) * (mark - reference))
+
+    def past_factors(self) -> Reader:
+        """Reads the productivities of the events in `past`."""
+        if not isinstance(self.model.productivity, Utsu):
+            return constants(self.model.past_events.factor)
+        productivity, marks = self.productivity(), self.model._past_marks
+        return lambda p, k: productivity(p, marks[k])
 
     def _edges(self) -> Edges:
         """A weight of 0 makes no edge, unless the weights change during a run."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jumpkit._hawkes.kernels import Exponential
+from jumpkit._hawkes.productivity import Utsu
 from jumpkit._hawkes.reading import Part, Reading, constants, parts_of
 from jumpkit._model.jumps import JumpFamily
 from jumpkit._native.struct import Floats
@@ -38,6 +39,8 @@ def input_from_past(model: "Hawkes", values: dict[str, Any]) -> Floats:
     parts, (time, node, factor) = parts_of(model._numbers, values, 1.0), model.past_events
     found, rows = np.zeros((model._memory, model.n_nodes)), rows_of(parts)
     if len(time) and 0 < len(set(rows)) <= len(found):
+        if isinstance(model.productivity, Utsu):
+            factor = Utsu(values["alpha"], model.productivity.reference)(model._past_marks)
         targets, sources, places, kernels = model._numbers.edges()
         weights = np.ravel(values["weights"])[places]
         for row, part in zip(rows, parts, strict=True):
@@ -105,7 +108,7 @@ def recursive_jumps(reading: Reading) -> JumpFamily:
     model, graph, baseline = reading.model, reading.graph(), reading.baseline()
     starts, targets, (rows, decay, kick) = graph.indptr, graph.indices, _kicks(reading, graph)
     link, scale, refractory = model.link_function, model.scale, model.refractory
-    draw, productivity = model.marks, model.productivity
+    draw, productivity = model.marks, reading.productivity()
     counts, inputs, updated, ready = map(reading.variable, ("N", "input", "updated", "ready"))
 
     def intensity(i: Any, u: Any, p: Any, t: Any) -> Any:
@@ -139,7 +142,7 @@ def recursive_jumps(reading: Reading) -> JumpFamily:
 
     def marked(j: Any, u: Any, p: Any, t: Any, rng: Any) -> Any:
         mark = draw(rng)  # type: ignore[misc]
-        fire(j, u, p, t, productivity(mark))  # type: ignore[misc]
+        fire(j, u, p, t, productivity(p, mark))
         return mark
 
     return JumpFamily(rate=rate, affect=marked if draw else unmarked, **reading.family())

@@ -4,19 +4,17 @@ A pair of a node and a time is kept as one complex number, which NumPy sorts and
 node first. Values are limits from the left: an event never counts at its own time.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import gammainccinv
 
-from jumpkit._hawkes.kernels import Exponential, Kernel, PowerLaw, Step
+from jumpkit._hawkes.kernels import Exponential, Kernel, Power, Step
+from jumpkit._hawkes.mixture import mixture
 from jumpkit._native.cache import compiled
 from jumpkit._native.struct import Flags, Floats, Ints, Struct, kernel
 
 _PAIRS_AT_ONCE = 1 << 20
-_NEGLECTED = 1e-14  # The share of a power law that its mixture may lack, at either end.
 
 
 def keys_of(nodes: Any, times: Any) -> Any:
@@ -62,8 +60,8 @@ def influence(shape: Kernel, nodes: Ints, times: Floats, amounts: Floats, end: f
     times = times + shape.lag
     if isinstance(shape, Exponential):
         return _Decaying(keys_of(nodes, times), amounts, [shape.decay], [shape.decay])
-    if isinstance(shape, PowerLaw):
-        decays, heights = _mixture(shape, max(end - times.min(initial=end), 0.0))
+    if isinstance(shape, Power):
+        decays, heights, _ = mixture(shape, max(end - times.min(initial=end), 0.0))
         return _Decaying(keys_of(nodes, times), amounts, decays, heights)
     if isinstance(shape, Step):  # It is a sum of steps that never decay, one at each edge.
         rises = np.diff([0.0, *shape.heights, 0.0])
@@ -73,19 +71,6 @@ def influence(shape: Kernel, nodes: Ints, times: Floats, amounts: Floats, end: f
         amounts = np.outer(rises, amounts).ravel()
         return _Decaying(keys, amounts, [0.0], [1.0], np.repeat(opened, len(times)))
     return _Windowed(keys_of(nodes, times), amounts, shape)
-
-
-def _mixture(law: PowerLaw, longest: float) -> tuple[Floats, Floats]:
-    """The decays and heights of exponentials that add up to a power law, to about 12 digits.
-
-    (1 + s)**-p is the mean of exp(-x s) over x from Gamma(p). In log x the trapezium rule for that
-    mean converges exponentially, for every s alike.
-    """
-    p, step = law.exponent, 1 / math.sqrt(16 + 2.5 * law.exponent)
-    least = (math.log(_NEGLECTED) + math.lgamma(p + 1)) / p - math.log1p(longest / law.cutoff)
-    logs = np.arange(least, math.log(gammainccinv(p, _NEGLECTED)) + step, step)
-    shares = step * np.exp(p * logs - np.exp(logs) - math.lgamma(p))
-    return np.exp(logs[shares > 0]) / law.cutoff, shares[shares > 0] * (p - 1) / law.cutoff
 
 
 class _Decaying:

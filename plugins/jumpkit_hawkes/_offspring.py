@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from jumpkit import Hawkes
-from jumpkit.kernels import Custom, Exponential, PowerLaw
+from jumpkit.kernels import Custom, Exponential, Omori, PowerLaw
 from jumpkit.plugin import (
     Floats,
     Indices,
@@ -24,14 +24,14 @@ from jumpkit.plugin import (
 from jumpkit_hawkes._graphs import Wiring
 from jumpkit_hawkes._sampler import wiring_of
 
-EXPONENTIAL, POWER_LAW, STEP, CUSTOM = range(4)
+EXPONENTIAL, POWER_LAW, CUT_POWER, STEP, CUSTOM = range(5)
 _ALL = 2**53
 
 
 def kernel_envelopes(model: Hawkes) -> list[Any]:
     """For each term: True if its kernel has a closed form, or else its envelope, or None."""
     return [
-        isinstance(each, Exponential | PowerLaw) or kernel_envelope(each)  # type: ignore[arg-type]
+        isinstance(each, Exponential | PowerLaw | Omori) or kernel_envelope(each)  # type: ignore[arg-type]
         for _, each in model.given_terms
     ]
 
@@ -40,6 +40,7 @@ class Delays(Struct):
     """For each term, the law of the time from a parent to its child.
 
     A custom kernel stands here as the step function that bounds it, and its children are thinned.
+    A power law whose mass is infinite, or may be nearly so, is cut off where no child can matter.
     """
 
     kinds: Indices
@@ -47,6 +48,7 @@ class Delays(Struct):
     lags: Floats
     scales: Floats
     powers: Floats
+    wholes: Floats  # Of a law that is cut off: its integral, with a height and a cutoff of 1.
     firsts: Ints  # Where each term's pieces start.
     knots: Floats
     heights: Floats
@@ -55,13 +57,20 @@ class Delays(Struct):
     @classmethod
     def of(cls, model: Hawkes) -> Self:
         kernels = [each for _, each in model.given_terms]
-        kinds, masses, scales, powers = np.ones((4, len(kernels)))
+        kinds, masses, scales, powers, wholes = np.ones((5, len(kernels)))
+        horizon = model.tspan[1] - model.past_events.time.min(initial=model.tspan[0])
         pieces = [np.empty((3, 0))] * len(kernels)
         for k, each in enumerate(kernels):
             if isinstance(each, Exponential):
                 kinds[k], scales[k] = EXPONENTIAL, 1 / each.decay
-            elif isinstance(each, PowerLaw):
-                kinds[k], scales[k], powers[k] = POWER_LAW, each.cutoff, 1 / (each.exponent - 1)
+            elif isinstance(each, PowerLaw | Omori):
+                scales[k] = each.cutoff
+                if each.exponent > (1.5 if isinstance(each, Omori) else 1):
+                    kinds[k], masses[k], powers[k] = POWER_LAW, each.mass, 1 / (each.exponent - 1)
+                else:
+                    kinds[k], powers[k] = CUT_POWER, 1 - each.exponent
+                    masses[k] = each.integral(each.lag + 2 * horizon + each.cutoff)
+                    wholes[k] = masses[k] / (each(each.lag) * each.cutoff)
             else:
                 knots, _, heights = once(model, kernel_envelopes)[k]
                 heights = np.append(np.maximum(heights, 0), 0)
@@ -75,6 +84,7 @@ class Delays(Struct):
             lags=np.array([each.lag for each in kernels]),
             scales=scales,
             powers=powers,
+            wholes=wholes,
             firsts=np.cumsum([0] + [piece.shape[1] for piece in pieces]),
             knots=knots,
             heights=heights,
@@ -84,7 +94,9 @@ class Delays(Struct):
     def peak(self, term: int) -> float:
         """The kernel's greatest height."""
         if self.kinds[term] <= POWER_LAW:
-            return float(1 / (self.scales[term] * self.powers[term]))
+            return float(self.masses[term] / (self.scales[term] * self.powers[term]))
+        if self.kinds[term] == CUT_POWER:
+            return float(self.masses[term] / (self.scales[term] * self.wholes[term]))
         return float(self.heights[slice(*self.firsts[term : term + 2])].max())
 
     def tail(self, term: int, age: Floats) -> Any:
@@ -94,6 +106,9 @@ class Delays(Struct):
             return np.exp(-s / self.scales[term])
         if self.kinds[term] == POWER_LAW:
             return (1 + s / self.scales[term]) ** (-1 / self.powers[term])
+        if self.kinds[term] == CUT_POWER:
+            logs, rise = np.log1p(s / self.scales[term]), self.powers[term]
+            return 1 - (np.expm1(rise * logs) / rise if rise else logs) / self.wholes[term]
         pieces = slice(*self.firsts[term : term + 2])
         return np.interp(s, self.knots[pieces], self.tails[pieces])
 
@@ -104,6 +119,10 @@ class Delays(Struct):
             return -math.log(tail) * self.scales[term], 0.0
         if self.kinds[term] == POWER_LAW:
             return math.expm1(-math.log(tail) * self.powers[term]) * self.scales[term], 0.0
+        if self.kinds[term] == CUT_POWER:
+            area, rise = (1.0 - tail) * self.wholes[term], self.powers[term]
+            logs = math.log1p(rise * area) / rise if rise != 0.0 else area
+            return math.expm1(logs) * self.scales[term], 0.0
         low, high = self.firsts[term], self.firsts[term + 1] - 1
         while high - low > 1:
             middle = (low + high) >> 1

@@ -18,7 +18,7 @@ from jumpkit import (
     RateError,
     SlowFunctionWarning,
 )
-from jumpkit.kernels import Custom
+from jumpkit.kernels import Custom, Utsu
 from jumpkit.plugin import (
     PLUGIN_FAILURE,
     Floats,
@@ -60,9 +60,16 @@ def _function_problem(model: Hawkes) -> JumpProblem | None:
     if not any(map(callable, [marks, baseline, *plain])):
         return None
 
+    def utsu(p: Any, mark: float) -> Any:
+        return math.exp(p.alpha * (mark - reference))
+
+    reference = productivity.reference if isinstance(productivity, Utsu) else 0.0
+    params = {"alpha": productivity.alpha} if isinstance(productivity, Utsu) else {}
+    factor = utsu if params else lambda p, mark: productivity(mark)  # type: ignore[misc]
+
     def draw(u: Any, p: Any, t: float, rng: Any) -> Any:
         mark = marks(rng)  # type: ignore[misc]
-        u.factor = productivity(mark)  # type: ignore[misc]
+        u.factor = factor(p, mark)
         return mark
 
     def as_jump(function: Any) -> Jump:
@@ -73,7 +80,7 @@ def _function_problem(model: Hawkes) -> JumpProblem | None:
         jumps.append(
             JumpFamily(model.n_nodes, lambda i, u, p, t: baseline(i, t), {}, name="baseline")
         )
-    problem = JumpProblem(jumps, {"factor": 1.0}, model.tspan)
+    problem = JumpProblem(jumps, {"factor": 1.0}, model.tspan, params)
     with warnings.catch_warnings():  # A function that is not traced is refused, so never run.
         warnings.simplefilter("ignore", SlowFunctionWarning)
         compile_problem(problem)
@@ -96,6 +103,8 @@ class Functions(Struct):
         if (problem := once(model, _function_problem, shared=True)) is not None:
             program = compile_problem(problem)
             rates, effects = program.rate_routines(), program.effects.routines
+            if isinstance(model.productivity, Utsu):  # The code serves every value of `alpha`.
+                problem = problem.replace(params={"alpha": model.productivity.alpha})
             values = program.initial_values(problem)
         terms, marked = len(model.given_terms), model.marks is not None
         return cls(rates=rates, effects=effects, values=values, terms=terms, marked=marked)

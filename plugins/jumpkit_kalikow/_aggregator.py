@@ -74,6 +74,8 @@ class Kalikow(Sampler):
             return "it does not handle marks"
         if not all(isinstance(kernel, shapes) for _, kernel in problem.given_terms):
             return "it needs exponential, power-law or step kernels"
+        if any(kernel.mass == math.inf for _, kernel in problem.given_terms):
+            return "it needs kernels of finite mass"
         return None
 
     def prepare(self, program: Program) -> Scheduler:

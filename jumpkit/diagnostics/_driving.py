@@ -13,6 +13,12 @@ from jumpkit._results.states import JournalStates, is_event
 from jumpkit.diagnostics._observation import Observation
 
 
+def has_journal(seen: Observation) -> bool:
+    """Whether it is a solution of its own problem, which recorded every state."""
+    states = seen.solution and seen.solution._states
+    return isinstance(states, JournalStates) and states.problem is seen.problem
+
+
 def journal_of(seen: Observation) -> Record:
     """A journal of the observed path, which `seen.problem` can replay."""
     problem, program = seen.problem, compile_problem(seen.problem)
@@ -40,7 +46,8 @@ def journal_of(seen: Observation) -> Record:
             return recorded.record
     raise ModelError(
         f"{chance[0]} is random, so the events do not settle the state. Use a solution made "
-        "without `saveat`, and its own problem or `problem.replace(params=...)`."
+        "without `saveat`, and its own problem or `problem.replace(params=...)`; or, if what it "
+        "draws was observed, declare that as the jump's `mark`."
     )
 
 

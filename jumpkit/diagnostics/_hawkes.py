@@ -8,6 +8,7 @@ import numpy as np
 from jumpkit._base.errors import ModelError
 from jumpkit._hawkes.kernels import Kernel, Step
 from jumpkit._hawkes.process import Hawkes
+from jumpkit._hawkes.productivity import Utsu
 from jumpkit._native.struct import Floats, Ints
 from jumpkit.diagnostics._influence import batches, influence, keys_of, running_sum, spans
 from jumpkit.diagnostics._observation import Observation, bad_rate
@@ -25,7 +26,7 @@ class HawkesRates:
         nodes = np.append(past.node, events.jump)
         order = np.argsort(nodes, kind="stable")
         self.times = np.append(past.time, events.time)[order]
-        self.factors = np.append(past.factor, _productivities(model, events.mark))[order]
+        self.factors = np.append(past.factor, productivities(model, events.mark))[order]
         self.counts = np.bincount(nodes, minlength=model.n_nodes)
         self.starts = np.cumsum(self.counts) - self.counts
 
@@ -134,9 +135,12 @@ def _edges(shape: Kernel) -> Any:
     return np.linspace(0, shape.support - shape.lag, 9) if shape.support < np.inf else [0.0]
 
 
-def _productivities(model: Hawkes, marks: Floats) -> Any:
+def productivities(model: Hawkes, marks: Floats) -> Any:
+    """What the influence of each event is multiplied by."""
     if model.productivity is None:
         return np.ones(len(marks))
     if np.isnan(marks).any():
         raise ModelError("the model's events have marks, so every one of these needs a mark too.")
+    if isinstance(model.productivity, Utsu):
+        return model.productivity(marks)
     return np.vectorize(model.productivity, otypes=[float])(marks)

@@ -14,12 +14,16 @@ from jumpkit._model.problem import JumpProblem
 from jumpkit._native.struct import Floats, Ints
 from jumpkit._results.ensemble import Ensemble
 from jumpkit._results.events import jump_indices
+from jumpkit.diagnostics._driving import has_journal
 from jumpkit.diagnostics._general import JournalRates
 from jumpkit.diagnostics._hawkes import HawkesRates
 from jumpkit.diagnostics._influence import keys_of
+from jumpkit.diagnostics._linear import LinearLikelihood, is_recursive
+from jumpkit.diagnostics._marks import with_observed_marks
 from jumpkit.diagnostics._observation import Observation, observations
 
 _BYTES_PER_ANSWER = 64  # With the arrays that lead to it.
+_MOST_PASSES = 16  # A larger table of kernels is quicker by the edge than by the kernel.
 
 
 class Rates(Protocol):
@@ -37,6 +41,8 @@ def rates_along(seen: Observation) -> Rates:
     model, steered = seen.problem, seen.solution and seen.solution._steered
     if isinstance(model, Hawkes) and not (model.reads_state or steered):
         return HawkesRates(seen, model)
+    if not (steered or has_journal(seen)):
+        seen = with_observed_marks([seen])[0]
     return JournalRates(seen)
 
 
@@ -93,11 +99,17 @@ def log_likelihood(data: Any, problem: JumpProblem | None = None, **options: Any
     It is minus infinity if an event is impossible, and an array for an ensemble. The densities of
     marks, and of any other draws, are left out.
     """
-    values = [_log_likelihood(seen) for seen in observations(data, problem, options)]
+    values = [log_likelihood_of(seen) for seen in observations(data, problem, options)]
     return np.array(values) if isinstance(data, Ensemble) else values[0]
 
 
-def _log_likelihood(seen: Observation) -> float:
+def log_likelihood_of(seen: Observation) -> float:
+    """`log_likelihood`, of one path."""
+    hawkes: Any = seen.problem
+    steered = seen.solution and seen.solution._steered
+    if is_recursive(hawkes) and hawkes._numbers.kernels.size <= _MOST_PASSES and not steered:
+        if math.isfinite(value := LinearLikelihood(hawkes, [seen])(hawkes._numbers.values)[0]):
+            return value  # If it is not, the way below tells a rate of 0 from one that is invalid.
     try:
         model = rates_along(seen)
     except ImpossibleEvent:

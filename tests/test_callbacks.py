@@ -207,7 +207,7 @@ def test_times_in_a_parameter_are_swept_and_moved():
     run.p.next = 20
     assert run.advance(21.0) and run.u.hits == 2
     with pytest.raises(jk.ModelError, match="no parameter 'nxt'"):
-        jk.solve(relaxing(jk.At("nxt", dose), params={"next": 1}))
+        jk.solve(relaxing(jk.At("nxt", {}), params={"next": 1}))
 
 
 def test_a_counter_is_saved_before_it_is_reset():

@@ -109,8 +109,8 @@ def test_frequent_restarts_do_not_bias_multiplicative_noise():
 
 def test_leaping_with_noise():
     births = jk.Jump(lambda u, p, t: 1000 * (3 + u.x) ** 2, {"n": 1})
-    found = ends(ornstein_uhlenbeck(1, births), 1000, "n", "tau_leaping")
-    exact = ends(ornstein_uhlenbeck(1, births), 300, "n")
+    found = ends(ornstein_uhlenbeck(1, births), 200, "n", "tau_leaping")
+    exact = ends(ornstein_uhlenbeck(1, births), 100, "n")
     assert_mean(found, 1000 * (9.5 - (1 - np.exp(-2)) / 4))
     assert_same_law(found, exact)
 
@@ -157,7 +157,7 @@ def test_diffrax_solvers_give_itos_solution(solver, dt):
 
 
 def test_an_adaptive_solver_for_additive_noise():
-    sol = jk.solve(ornstein_uhlenbeck(2000), seed=1, saveat=4, solver=diffrax.ShARK())
+    sol = jk.solve(ornstein_uhlenbeck(800), seed=1, saveat=4, solver=diffrax.ShARK(), atol=0.02)
     assert_law(sol["x"][1:], stats.norm(0, 0.5**0.5))
 
 

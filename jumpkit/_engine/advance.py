@@ -124,7 +124,7 @@ def _arrive(run: Run) -> None:
         if run.status < FINISHED:
             note_falls(run, run.triggers.preceding[effect])
             apply_callback(run, effect)
-        fired += 1
+        fired, run.watch.kicks = fired + 1, run.watch.kicks + run.effects.restarts[effect]
     settle(run, len(run.truths), False)
     run.restart()
     if run.t >= run.end and run.status == STALE:

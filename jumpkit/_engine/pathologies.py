@@ -41,6 +41,7 @@ def note_firing(run: Run, k: int) -> None:
     if watch.shrinks[k] >= 2 and gap < unresolved:
         watch.deadlines[k] = run.t + max(10.0 * gap, 1e-6 * watch.longest[k])
         watch.marks[k], watch.suspects = _mark(run, k), True
+        watch.headings[k] = _heading(run, k) if run.triggers.momentary[k] else 0.0
 
 
 @kernel
@@ -54,17 +55,31 @@ def _mark(run: Run, k: int) -> float:
     return total
 
 
+@kernel
+def _heading(run: Run, k: int) -> float:
+    """Which way the mark was going, at the end of the ODE step that has just been cut short."""
+    dense, total = run.flow.dense, 0.0
+    theta = dense.locate(run.now)
+    for slot in run.triggers.conditions.enclosures.watched[k]:
+        component = run.flow.component[slot]
+        if component >= 0:
+            total += dense.value(component, theta) - dense.value(component, 0.9 * theta)
+    return total
+
+
 @rare_kernel
 def check_suspects(run: Run) -> None:
     """Firings have piled up. Fail if the state has then gone on through the threshold."""
     watch = run.watch
     watch.suspects = False
     for k in range(len(watch.deadlines)):
-        if watch.deadlines[k] < run.t and run.truths[k] and watch.kicked[k] == watch.kicks:
-            if abs(_mark(run, k) - watch.marks[k]) > run.flow.atol:
+        if watch.deadlines[k] < run.t:
+            moved = _mark(run, k) - watch.marks[k]
+            beyond = run.truths[k] or moved * watch.headings[k] > 0.0
+            if not beyond or watch.kicked[k] != watch.kicks:
+                watch.deadlines[k] = math.inf
+            elif abs(moved) > run.flow.atol:
                 run.fail(PILE_UP, run.triggers.conditional[k], watch.fired[k], 0.0)
-        elif watch.deadlines[k] < run.t:
-            watch.deadlines[k] = math.inf
         watch.suspects |= watch.deadlines[k] < math.inf
 
 

@@ -261,6 +261,9 @@ class Run(Struct):
         self.show(now)
         for jump in jumps:
             out[jump] = self.raw_rate(jump)
+            if not out[jump] >= 0.0 and self.terms[4 * jump] < 0:
+                if self.nearly_within(self.rates, jump, self.t, 0.0, math.inf):
+                    out[jump] = 0.0
         self.t = t
         self.show(self.now)
 

@@ -15,8 +15,9 @@ class Watch(Struct):
         longest: The gap from which the gaps have shrunk, `shrinks` times in a row.
         deadlines: The time by which it must be false again, if it has piled up.
         marks: The sum of the variables that it reads, as it piled up.
+        headings: Which way that was going, if the condition is an equality and so has no far side.
         bursts: How many gaps in a row were next to nothing.
-        kicks: The number of jumps that have changed the flow; `kicked` is that at each firing.
+        kicks: How many jumps and doses have changed the flow; `kicked` is that at each firing.
         suspects: Whether any deadline is set.
         probe, slopes: Room for a trial state and two derivatives.
         slides: How often the ODE has been found on an edge, since it last kept a good pace.
@@ -27,6 +28,7 @@ class Watch(Struct):
     longest: Floats
     deadlines: Floats
     marks: Floats
+    headings: Floats
     shrinks: Ints
     bursts: Ints
     kicked: Ints
@@ -39,7 +41,7 @@ class Watch(Struct):
 
     @classmethod
     def of(cls, conditions: int, equations: int) -> Self:
-        fired, gaps, longest, deadlines, marks = np.zeros((5, conditions))
+        fired, gaps, longest, deadlines, marks, headings = np.zeros((6, conditions))
         shrinks, bursts, kicked = np.zeros((3, conditions), np.int64)
         return cls(
             fired=fired,
@@ -47,6 +49,7 @@ class Watch(Struct):
             longest=longest,
             deadlines=deadlines,
             marks=marks,
+            headings=headings,
             shrinks=shrinks,
             bursts=bursts,
             kicked=kicked,

@@ -128,7 +128,7 @@ class Workspace:
         )
         lists: Any = {name: FloatList() for name in ("times", "marks", "changes", "steps")}
         shadow = np.zeros(self._changeable * effects.opaque.any())
-        shaken = _shaken(program)
+        shaken = _shaken(program) if aggregator.exact else np.empty(0, np.int32)
         self.run = Run(
             values=values,
             rng=frame.rng,

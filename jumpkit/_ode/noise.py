@@ -23,7 +23,8 @@ _OF_RELAXATION = 0.02  # A cell, as a part of the time in which the flow forgets
 _OF_SIZE = 0.05  # The relative change that the noise's size may have in a cell.
 _OF_ELAPSED, _OF_SPAN, _FIRST = 0.02, 1e-3, 1e-9
 _MOST_REFINEMENT = 256.0  # For the sake of the size, which may fall to 0 and so have no scale.
-_PROBE_EVERY, _MOST_AHEAD = 4, 16
+_PROBE_EVERY, _REACH = 4, 3.0  # In cells; and in standard deviations of one.
+_MOST_AHEAD = 16
 
 
 def forced(program: Program, system: System, flow: Flow) -> tuple[System, int]:
@@ -69,6 +70,7 @@ class Noise(Struct):
     trial: Floats
     kick: Floats
     echo: Floats
+    behind: Floats
     stored: int = 0
     began: float = 0.0
     width: float = 0.0
@@ -81,7 +83,7 @@ class Noise(Struct):
     def around(cls, solve: int, solver: Struct, routine: int, forcing: int, system: System) -> Self:
         kicks = system.kicks
         count = 1 + max((kick.source for kick in kicks), default=-1)
-        slope, trial, kick, echo = np.zeros((4, len(system.slots)))
+        slope, trial, kick, echo, behind = np.zeros((5, len(system.slots)))
         noise = cls(
             solve=solve,
             solver=solver.address,
@@ -97,6 +99,7 @@ class Noise(Struct):
             trial=trial,
             kick=kick,
             echo=echo,
+            behind=behind,
         )
         vars(noise)["_solver"] = solver
         return noise
@@ -242,14 +245,14 @@ class Noise(Struct):
         an oscillation, and a kink or a step in the flow.
         """
         self._shake(flow, width)
-        self._respond(flow, self.kick, 2.0, width, self.echo)
+        self._respond(flow, self.kick, _REACH, width, self.echo)
         largest = _OF_RELAXATION
         for k in self.components:
             if self.kick[k] != 0.0:
                 largest = max(largest, abs(self.echo[k] / self.kick[k]))
         for k in range(len(flow.y)):
             self.kick[k] = max(_OF_RELAXATION * abs(self.kick[k]), abs(self.echo[k]))
-        self._respond(flow, self.echo, 2.0 / largest, width, self.echo)
+        self._respond(flow, self.echo, _REACH / largest, width, self.echo)
         pull = 0.0
         for k in self.components:
             if flow.spread[k] > 0.0 and abs(self.echo[k]) > pull * self.kick[k]:
@@ -260,11 +263,15 @@ class Noise(Struct):
     def _respond(self, flow: Flow, shift: Floats, scale: float, width: float, out: Floats) -> None:
         """How a cell's drift changes with a `shift` of the state, tried at `scale` times it."""
         for k in range(len(flow.y)):
+            self.trial[k] = flow.y[k] - scale * shift[k]
+        flow.derivative(flow.position, self.trial, self.behind)
+        for k in range(len(flow.y)):
             self.trial[k] = flow.y[k] + scale * shift[k]
         flow.derivative(flow.position, self.trial, out)
         for k in range(len(flow.y)):
-            change = (out[k] - self.slope[k]) * width / scale
-            out[k] = change if abs(change) < math.inf else 0.0
+            ahead = out[k] if abs(out[k]) < math.inf else self.slope[k]
+            behind = self.behind[k] if abs(self.behind[k]) < math.inf else self.slope[k]
+            out[k] = (ahead - behind) * width / (2.0 * scale)
 
     @kernel
     def _change(self, flow: Flow, width: float) -> float:

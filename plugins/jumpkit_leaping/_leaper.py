@@ -147,7 +147,8 @@ class Leaper(Scheduler):
             length = min(length, self._to_grid(run, dt))
         else:
             length = self._steady_length(run, length) if varying else length
-            if self.exact_steps == 0 and 0.0 < length < run.limit - self.clock:
+            knot = run.flow.dense.end if run.flow.noisy and varying else run.limit
+            if self.exact_steps == 0 and 0.0 < length < min(knot, run.limit) - self.clock:
                 longest = _LONGEST * (run.end - run.start)
                 length = self._to_grid(run, longest * 2.0 ** np.floor(math.log2(length / longest)))
         self.hazard, self.leaping = 0.0, False

@@ -11,7 +11,7 @@ from jumpkit._base.errors import JumpkitWarning, ModelError
 from jumpkit._base.rounding import slack
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
 from jumpkit._compiler.expr.facts import reads_any
-from jumpkit._compiler.expr.graph import TIME, Expr, load
+from jumpkit._compiler.expr.graph import TIME, Expr, load, walk
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.translate import Translation, Translator
 from jumpkit._compiler.frontend.views import view
@@ -37,6 +37,7 @@ class Triggers(Struct):
         named_slots, named: The same, for those whose times are held in parameters.
         conditions, conditional: The conditions, and the effect of each; `NO_EFFECT` stops the
             run, and `FAILURE` fails it.
+        momentary: By condition: whether it holds an equality between things that move.
         preceding: By effect: how many conditions come before its callback in the list.
         saves_first: By effect: whether the state is saved before it.
         delays, delayed: By effect: how long after it another effect follows, and which.
@@ -52,6 +53,7 @@ class Triggers(Struct):
     conditions: Conditions
     conditional: Ints
     at_start: Flags
+    momentary: Flags
     delays: Routines
     delayed: Ints
     derivation: int
@@ -167,6 +169,9 @@ class Actions:
         times, timed = _in_order(fixed, self._problem.tspan[0])
         slots, effects = named.columns()
         order = np.argsort(effects, kind="stable")
+        momentary, moment = np.zeros(len(conditional), bool), load(self._translator.storage.moment)
+        for numbers, graph in graphs:
+            momentary[numbers] = any(x is moment for x in walk([graph]))
         saves_first = np.zeros(self.count, bool)
         for numbers in self._saving:
             saves_first[numbers] = True
@@ -183,6 +188,7 @@ class Actions:
             conditions=conditions(graphs, len(conditional), self._continuous),
             conditional=np.array(conditional),
             at_start=np.array(at_start),
+            momentary=momentary,
             delays=emit(self._delays, self.count),
             delayed=delayed,
             derivation=self._derivation,

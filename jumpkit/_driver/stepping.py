@@ -178,6 +178,7 @@ class Simulation:
         run = self._run
         if run.status < FINISHED and not (run.arrived and run.t >= self._end):
             run.pause, run.paused, run.stepping = t, False, stepping
+            run.attention = -math.inf  # An interrupted leg has left it at that leg's end.
             run.eventful = stepping or self._eventful
             self._space.proceed()
             if not run.paused or run.status >= FINISHED:

@@ -1,5 +1,6 @@
 import csv
 import math
+import sys
 
 import pytest
 
@@ -35,6 +36,31 @@ def test_run_repeats_from_a_seed_and_writes_files(capsys, tmp_path):
     runs = jk.load_result("runs.nc")
     assert (runs["X"].shape, runs.aggregator) == ((5, 101), "nrm")
     assert (tmp_path / "runs.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_model_imports_what_lies_beside_it(capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.path", sys.path[:])
+    (folder := tmp_path / "study").mkdir()
+    (folder / "study_constants.py").write_text("START = 12")
+    (folder / "model.py").write_text("from study_constants import *" + DECAY.replace("50", "START"))
+    assert table(capsys, "run study/model.py")[1] == ["0.0", "12"]
+
+
+@pytest.mark.parametrize("paths", [1, 3])
+def test_run_writes_the_event_log(paths, capsys, tmp_path):
+    more = "--paths 3" if paths > 1 else ""
+    table(capsys, f"run decay.py --t-end 99 --events log.csv --out all.nc {more}")
+    rows = list(csv.DictReader((tmp_path / "log.csv").read_text().splitlines()))
+    saved = jk.load_result("all.nc").to_pandas("events")
+    assert len(rows) == 50 * paths
+    assert [float(row["time"]) for row in rows] == saved["time"].tolist()
+
+
+def test_run_takes_a_step(capsys):
+    command = "run decay.py --set X=1e6 --aggregator tau_leaping --dt 0.5"
+    assert float(table(capsys, command)[-1][1]) == pytest.approx(1e6 / 4, rel=0.01)
+    assert main([*command.split(), "--events", "log.csv"]) == 1
+    assert "no event log" in capsys.readouterr().err
 
 
 def test_run_scales_a_file_and_makes_flows(capsys, tmp_path):
@@ -75,6 +101,8 @@ def test_the_other_commands(command, word, capsys):
         ("run decay.py --set k", "NAME=NUMBER"),
         ("run decay.py --set k=-1", "not negative"),
         ("run decay.py --t-end -1", "reversed"),
+        ("run decay.py --events a.csv --out a.csv", "different files"),
+        ("run decay.py --events a.nc", "must end in .csv"),
         ("run decay.py --out nowhere/x.csv", "cannot write"),
     ],
 )

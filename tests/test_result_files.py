@@ -142,17 +142,40 @@ def test_events_alone_can_be_saved(sol, tmp_path):
     assert loaded.names == [] and np.array_equal(loaded.events.time, sol.events.time)
 
 
-def test_a_failed_save_leaves_the_old_file(sol, runs, tmp_path, monkeypatch):
-    def fill_the_disk(self, path, **options):
-        Path(path).write_bytes(b"half")
-        raise OSError("no space left")
-
+def test_a_full_disk_is_an_error_that_leaves_the_old_file_and_the_result(sol, runs, tmp_path):
+    resource = pytest.importorskip("resource")
     sol.save(tmp_path / "result.nc")
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fill_the_disk)
-    with pytest.raises(OSError, match="no space"):
-        runs.save(tmp_path / "result.nc")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for write in (runs.save, runs.to_csv):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, usual[1]))
+        try:
+            with pytest.raises(OSError, match="too large"):
+                write(tmp_path / "result.nc")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert os.listdir(tmp_path) == ["result.nc"]
     assert_same(sol, jk.load_result(tmp_path / "result.nc"))
+    assert_same(runs, again(runs, tmp_path))
+
+
+def test_damage_anywhere_is_refused(sol, tmp_path):
+    sol.save(path := tmp_path / "result.nc")
+    good = path.read_bytes()
+    places = [*range(0, len(good), 101), *range(len(good) - 50, len(good))]
+    flipped = [good[:k] + bytes([good[k] ^ 4]) + good[k + 1 :] for k in places]
+    for content in [*flipped, good[:-48], good[:-512] + bytes(512), good + b"\0"]:
+        path.write_bytes(content)
+        with pytest.raises(jk.ModelError, match="damaged"):
+            jk.load_result(path)
+
+
+def test_a_file_without_a_seal_neither_hangs_nor_loses_an_array(tmp_path):
+    good, path = (DATA.parent / "released/result.nc").read_bytes(), tmp_path / "old.nc"
+    heap, index = good.index(b"GCOL") + 16, good.rindex(b"TREE\x01") + 6
+    for start, size in [(heap, 512), (index, 2)]:
+        path.write_bytes(good[:start] + bytes(size) + good[start + size :])
+        with pytest.raises(jk.ModelError, match="damaged"):
+            jk.load_result(path)
 
 
 def test_format_1_is_still_read():

@@ -51,6 +51,15 @@ class _Held:
                 elif self._repeating:
                     signal.pthread_kill(main, self.number)
 
+    def raise_if_safe(self, frame: FrameType) -> None:
+        handled = sys.exception()
+        while handled is not None:
+            if isinstance(handled, Interruption):  # It is on its way out, and code is tidying up.
+                return
+            handled = handled.__context__
+        if _state.guards[-1].may_raise(frame, time.monotonic() - self.since):
+            raise Interruption(self.error)
+
     def release(self) -> None:
         with self._sending:
             self._repeating = False
@@ -87,11 +96,8 @@ class _Relay:
             except BaseException as error:
                 held = _state.held = _state.held or _Held(error, number)
                 held.error = Interruption(error).cause
-        if frame is None or isinstance(sys.exception(), Interruption):  # It is on its way out.
-            return
-        if frame.f_globals.get("__name__") not in (__name__, "contextlib"):
-            if _state.guards[-1].may_raise(frame, time.monotonic() - held.since):
-                raise Interruption(held.error)
+        if frame is not None and frame.f_globals.get("__name__") not in (__name__, "contextlib"):
+            held.raise_if_safe(frame)
 
 
 def _outside_fragile_code(frame: FrameType | None, waited: float) -> bool:
@@ -129,6 +135,8 @@ class Guard(contextlib.ContextDecorator):
         state = _state
         if len(state.guards) > 1:
             state.guards.pop()
+            if state.held is not None and error is None:
+                state.held.raise_if_safe(sys._getframe(1))
             return
         if state.held is not None:
             state.held.release()

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import json
 import os
 import runpy
 import sys
@@ -111,21 +112,31 @@ def _problem(options: argparse.Namespace) -> jk.JumpProblem:
 
 
 def _changes(problem: jk.JumpProblem, settings: list[str]) -> dict[str, Any]:
-    known = {"params": problem._parameters.fields, "u0": problem._state.fields}
+    """The arguments of `replace`."""
     changes: dict[str, Any] = {}
     for setting in settings:
         name, _, text = (part.strip() for part in setting.rpartition("="))
         try:
-            value = float(text)
-        except ValueError:
-            raise ModelError(f"--set takes NAME=NUMBER; got {setting!r}.") from None
-        part = next((part for part, names in known.items() if name in names), None)
-        if part is None:
+            value = np.array(json.loads(text), float) if text.startswith("[") else float(text)
+        except (TypeError, ValueError):
             raise ModelError(
-                unknown_name("parameter or variable", name, [*known["params"], *known["u0"]])
-            )
-        changes.setdefault(part, {})[name] = value
+                f"--set takes NAME=NUMBER, or a list as in NAME=[1,2]; got {setting!r}."
+            ) from None
+        if isinstance(problem, jk.Hawkes) and name in ("scale", "refractory"):
+            changes[name] = value
+        elif name in (parameters := _parameter_names(problem)):
+            changes.setdefault("params", {})[name] = value
+        elif name in problem._state.fields:
+            changes.setdefault("u0", {})[name] = value
+        else:
+            known = [*parameters, *problem._state.fields]
+            raise ModelError(unknown_name("parameter or variable", name, known))
     return changes
+
+
+def _parameter_names(problem: jk.JumpProblem) -> Any:
+    """A Hawkes process knows its own without building its general form, which may be huge."""
+    return problem._numbers.values if isinstance(problem, jk.Hawkes) else problem._parameters.fields
 
 
 def _check_outputs(options: argparse.Namespace) -> None:

@@ -56,6 +56,18 @@ def test_run_writes_the_event_log(paths, capsys, tmp_path):
     assert [float(row["time"]) for row in rows] == saved["time"].tolist()
 
 
+def test_run_sets_the_parameters_of_a_hawkes_process(capsys, tmp_path):
+    def written(baseline, weights, decay, more=""):
+        model = f"jk.Hawkes({baseline}, {weights}, jk.kernels.Exponential({decay}), (0, 50){more})"
+        (tmp_path / "spikes.py").write_text(f"import jumpkit as jk\nproblem = {model}")
+        return "run spikes.py --seed 1"
+
+    expected = table(capsys, written([2, 3], [[0.1, 0.2], [0.3, 0.4]], 4, ", refractory=0.1"))
+    changes = ["baseline=[2,3]", "weights=[[0.1,0.2],[0.3,0.4]]", "decay=4", "refractory=0.1"]
+    command = written([1, 1], [[0.2, 0.2], [0.2, 0.2]], 1)
+    assert table(capsys, " --set ".join([command, *changes])) == expected != table(capsys, command)
+
+
 def test_run_takes_a_step(capsys):
     command = "run decay.py --set X=1e6 --aggregator tau_leaping --dt 0.5"
     assert float(table(capsys, command)[-1][1]) == pytest.approx(1e6 / 4, rel=0.01)

@@ -78,8 +78,10 @@ def test_any_damage_to_a_chunk_has_it_run_again(tmp_path):
 
 @pytest.mark.parametrize("reduce", [False, True])
 def test_the_aggregators_that_ran_are_reported(reduce, tmp_path):
-    jump = jk.Jump(lambda u, p, t: np.sin(t - p.pole + 1e-300) / (t - p.pole + 1e-300), {"X": 1})
-    problem = jk.JumpProblem([jump], {"X": 0}, (0, 1), {"pole": 2.0})
+    def rate(u, p, t):
+        return (np.sin(t - p.pole) / (t - p.pole)) ** 2 if t > p.pole else 1
+
+    problem = jk.JumpProblem([jk.Jump(rate, {"X": 1})], {"X": 0}, (0, 1), {"pole": 2.0})
     first = jk.ensemble(problem, 1).aggregator
     second = jk.solve(problem.replace(params={"pole": 0.0}), seed=1).aggregator
     assert first != second

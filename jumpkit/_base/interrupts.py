@@ -52,8 +52,8 @@ class _Held:
                     signal.pthread_kill(main, self.number)
 
     def raise_if_safe(self, frame: FrameType) -> None:
-        if frame.f_code.co_name == "__del__":  # Python would print it, and drop it.
-            return
+        if frame.f_code.co_name == "__del__" or frame.f_globals.get("__name__") == "weakref":
+            return  # Python would print it, and drop it.
         handled = sys.exception()
         while handled is not None:
             if isinstance(handled, Interruption):  # It is on its way out, and code is tidying up.

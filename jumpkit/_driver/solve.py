@@ -1,8 +1,11 @@
 """`solve`: one path."""
 
+import contextlib
 import time
 from typing import Any
 
+from jumpkit._base.interrupts import Guard
+from jumpkit._compiler.program.program import Program
 from jumpkit._driver.plan import ATOL, RTOL, Plan
 from jumpkit._driver.progress import reporter
 from jumpkit._model.problem import JumpProblem
@@ -21,6 +24,15 @@ def provenance(plan: Plan) -> Provenance:
         plan.aggregator.exact,
         plan.original,
     )
+
+
+def _guard(problem: Any) -> contextlib.AbstractContextManager[None]:
+    """Finalisers drop a signal's exception. A guard would add a quarter to the smallest solve, so
+    it is kept for those that spend their time in Python, and not in compiled code."""
+    for program in getattr(problem, "_shared", {}).get(Program, ()):
+        if program.calls_python:
+            return Guard()
+    return contextlib.nullcontext()
 
 
 def solve(
@@ -63,30 +75,31 @@ def solve(
         SimulationError: During it. Its `solution` is the path so far.
     """
     started, compiling = time.perf_counter(), ledger.seconds
-    plan = Plan(
-        problem,
-        aggregator,
-        seed=seed,
-        saveat=saveat,
-        save=save,
-        events=events,
-        max_events=max_events,
-        solver=solver,
-        rtol=rtol,
-        atol=atol,
-        stops=stops,
-        max_step=max_step,
-        dt=dt,
-    )
-    plan.check_memory(1)
-    with reporter(progress) as plan.request.report:
-        batch = plan.run(range(1))
-        if batch.failures and (other := plan.fallback(batch.outcomes["status"][0])):
-            plan, batch = other, other.run(range(1))
-    plan.request.report = None
-    compiling = ledger.seconds - compiling
-    seconds = max(time.perf_counter() - started - compiling, 0.0)
-    solution = solution_of(provenance(plan), batch, 0, seconds, compiling)
+    with _guard(problem):
+        plan = Plan(
+            problem,
+            aggregator,
+            seed=seed,
+            saveat=saveat,
+            save=save,
+            events=events,
+            max_events=max_events,
+            solver=solver,
+            rtol=rtol,
+            atol=atol,
+            stops=stops,
+            max_step=max_step,
+            dt=dt,
+        )
+        plan.check_memory(1)
+        with reporter(progress) as plan.request.report:
+            batch = plan.run(range(1))
+            if batch.failures and (other := plan.fallback(batch.outcomes["status"][0])):
+                plan, batch = other, other.run(range(1))
+        plan.request.report = None
+        compiling = ledger.seconds - compiling
+        seconds = max(time.perf_counter() - started - compiling, 0.0)
+        solution = solution_of(provenance(plan), batch, 0, seconds, compiling)
     if batch.failures:
         vars(batch.failures[0])["solution"] = solution
         raise batch.failures[0]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jumpkit._base.errors import ModelError
-from jumpkit._base.interrupts import Guard, check
+from jumpkit._base.interrupts import check
 from jumpkit._base.settings import settings
 from jumpkit._compiler.codegen.emit import Body, emit_packed
 from jumpkit._compiler.expr.facts import slots_named
@@ -163,8 +163,7 @@ class Workspace:
         try:
             return _pool(program, aggregator, integrator).pop()
         except IndexError:
-            with Guard():  # It sets off the collector, whose finalisers drop exceptions.
-                return cls(program, aggregator, integrator)
+            return cls(program, aggregator, integrator)
 
     def give_back(self) -> None:
         """Let it be borrowed again."""

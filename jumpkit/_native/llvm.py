@@ -18,6 +18,16 @@ add_symbol = llvm.add_symbol
 """Make a function at some address known to all code that is loaded from now on."""
 
 
+def _free_pass_managers() -> None:
+    """llvmlite never frees one, ours or Numba's: the wrong base class's empty `_dispose` wins."""
+    for kind in (llvm.ModulePassManager, llvm.FunctionPassManager):
+        if kind._dispose is llvm.ffi.ObjectRef._dispose:
+            kind._dispose = kind.__bases__[-1]._dispose
+
+
+_free_pass_managers()
+
+
 @functools.cache
 def host() -> tuple[str, str]:
     """The processor's name and features. `JUMPKIT_CPU` names a lesser one to compile for."""
@@ -61,15 +71,7 @@ def optimise(module: Any, pack: bool = False) -> None:
     tuning.loop_unrolling = tuning.loop_interleaving = False  # Most loops here run a few times.
     tuning.slp_vectorization = pack
     builder = llvm.create_pass_builder(_machine(3), tuning)
-
-    def run() -> None:
-        passes = builder.getModulePassManager()
-        passes.run(module, builder)
-        # llvmlite never frees them: of their two base classes, the wrong one's `_dispose` wins.
-        llvm.newpassmanagers.NewPassManager._dispose(passes)
-        passes.detach()
-
-    aside(run)
+    aside(lambda: builder.getModulePassManager().run(module, builder))
 
 
 def assemble(module: Any, effort: int = 3) -> bytes:

@@ -58,13 +58,12 @@ def digests(
     """
     problem, digest = values["problem"][0], _ReleasedDigest()
     found = {name: digest(value) for name, value in values.items()}
-    chosen = values["aggregator"]
-    if (earlier := aggregator_of(manifest, aggregators)) is not None:
-        chosen, found["aggregator"] = earlier, manifest["aggregator"]
-    if found["problem"] != manifest.get("problem") and not isinstance(chosen, Sampler):
-        if components_of(problem.jumps):
-            found["problem"] = manifest.get("problem", "")
-            digest.unchecked.add("the Hawkes process")
+    if (chosen := aggregator_of(manifest, aggregators)) is not None:
+        found["aggregator"] = manifest["aggregator"]
+    sampled = isinstance(chosen or values["aggregator"], Sampler)
+    if found["problem"] != manifest.get("problem") and not sampled and components_of(problem.jumps):
+        found["problem"] = manifest.get("problem", "")
+        digest.unchecked.add("the Hawkes process")
     return found, digest.unchecked
 
 

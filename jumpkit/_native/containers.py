@@ -108,7 +108,8 @@ class _List(Struct):
         return items  # type: ignore[no-any-return]
 
     def __del__(self, free: Any = _free) -> None:
-        free(self._memory.items.data)
+        if "_seen" in vars(self):  # Unless an interrupt cut `__init__` short.
+            free(self._memory.items.data)
 
 
 class FloatList(_List):

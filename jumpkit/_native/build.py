@@ -13,6 +13,7 @@ from jumpkit._native.struct import KERNELS
 from jumpkit._native.types import declare_kernels, numba_type
 
 ENTRY = "jumpkit_entry"
+_DEFINITION = re.compile(r'^define [^@]*@"?(\w+).*\)(?: \w*unnamed_addr)?', re.MULTILINE)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
@@ -37,11 +38,20 @@ def build(function: Callable[..., Any], arguments: tuple[type, ...]) -> tuple[by
     """The object code of `function`, and whether it needs Numba's run-time library."""
     with toolchain.unoptimised(), toolchain.unassembled(tuple(map(_symbol_prefix, list(KERNELS)))):
         compiled = c_function(function, numba.float64(*map(numba_type, arguments)))
-    assembly = re.sub(r"\bnoinline\b", "nounwind", compiled.inspect_llvm())
+    assembly = _with_rare_kernels_apart(compiled.inspect_llvm())
     module = _optimised(assembly + _bare_entry(compiled.native_name, arguments), "bare_entry")
     if any("pickle" in each.name for each in module.global_variables):  # It can raise.
         module = _optimised(assembly, compiled.native_name)
     return llvm.assemble(module), bool(llvm.foreign_symbols(module))
+
+
+def _with_rare_kernels_apart(assembly: str) -> str:
+    """Mark those `noinline`, and no others. llvmlite 0.45 would put the mark on the result."""
+    rare = tuple(_symbol_prefix(each) for each, hint in KERNELS.copy().items() if hint == "never")
+    return _DEFINITION.sub(
+        lambda found: f"{found[0]} noinline" if found[1].startswith(rare) else found[0],
+        re.sub(r"\bnoinline\b", "nounwind", assembly),
+    )
 
 
 def _bare_entry(wrapper: str, arguments: tuple[type, ...]) -> str:
@@ -67,13 +77,10 @@ def _bare_entry(wrapper: str, arguments: tuple[type, ...]) -> str:
 def _optimised(assembly: str, entry: str) -> Any:
     """A module in which only `entry` is visible, so that all else may be inlined or dropped."""
     module = llvm.parse(assembly)
-    rare = tuple(_symbol_prefix(each) for each, hint in KERNELS.copy().items() if hint == "never")
     for each in (*module.functions, *module.global_variables):
         if each.name == entry:
             each.name = ENTRY
         elif not each.is_declaration:
             each.linkage = "internal"
-            if each.name.startswith(rare):
-                each.add_function_attribute("noinline")
     llvm.optimise(module)
     return module

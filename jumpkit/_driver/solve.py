@@ -1,10 +1,12 @@
 """`solve`: one path."""
 
+import contextlib
 import time
 from typing import Any
 
 from jumpkit._base.interrupts import Guard
 from jumpkit._base.migration import knowing_foreign_keywords
+from jumpkit._compiler.program.program import Program
 from jumpkit._driver.plan import ATOL, RTOL, Plan
 from jumpkit._driver.progress import reporter
 from jumpkit._model.problem import JumpProblem
@@ -23,6 +25,15 @@ def provenance(plan: Plan) -> Provenance:
         plan.aggregator.exact,
         plan.original,
     )
+
+
+def _guard(problem: Any) -> contextlib.AbstractContextManager[None]:
+    """Finalisers drop a signal's exception. A guard would add a quarter to the smallest solve, so
+    it is kept for those that spend their time in Python, and not in compiled code."""
+    for program in getattr(problem, "_shared", {}).get(Program, ()):
+        if program.calls_python:
+            return Guard()
+    return contextlib.nullcontext()
 
 
 @knowing_foreign_keywords
@@ -66,7 +77,7 @@ def solve(
         SimulationError: During it. Its `solution` is the path so far.
     """
     started, compiling = time.perf_counter(), ledger.seconds
-    with Guard():
+    with _guard(problem):
         plan = Plan(
             problem,
             aggregator,

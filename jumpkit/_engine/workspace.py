@@ -241,7 +241,8 @@ class Workspace:
                 self._simulate(self._engine, run, self.scheduler)
         else:
             self._simulate(self._engine, run, self.scheduler)
-            pass_on_interrupt(run.frame)
+            if run.frame.raised:
+                pass_on_interrupt(run.frame)
 
     def do(self, task: int, number: float = 0.0) -> float:
         """One of the engine's tasks."""

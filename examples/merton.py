@@ -22,7 +22,7 @@ problem = jk.JumpProblem(
     flow=lambda u, p, t: {"S": DRIFT * u.S},
     noise=lambda u, p, t: {"S": SIGMA * u.S},
 )
-runs = jk.ensemble(problem, 1500, seed=1, saveat=0.01, dt=0.01)
+runs = jk.ensemble(problem, 1500, seed=1, saveat=0.01)
 prices = runs["S"][:, -1]
 payoffs = np.exp(-INTEREST) * np.maximum(prices - STRIKE, 0)
 

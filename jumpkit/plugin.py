@@ -22,6 +22,7 @@ from jumpkit._compiler.frontend.jax import double_precision
 from jumpkit._compiler.frontend.python import calling_python, fail_with
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.program.bounds import LOW, RANGES, UNTIL, Enclosures
+from jumpkit._compiler.program.callbacks import Triggers
 from jumpkit._compiler.program.effects import COUNT, Effects
 from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._driver.logs import Recorder
@@ -33,10 +34,10 @@ from jumpkit._engine.playback import Log
 from jumpkit._engine.queue import Heap, TimeQueue
 from jumpkit._engine.recording import log_event, log_row, log_values
 from jumpkit._engine.request import Batch, Request
-from jumpkit._engine.run import REJECTED, RENEWED, RESOLUTION, Run
+from jumpkit._engine.run import REJECTED, RENEWED, RESOLUTION, Run, slack_at
 from jumpkit._engine.sampling import Sampler, count_event, count_events, give_mark, once
 from jumpkit._engine.stepper import Scheduler
-from jumpkit._engine.tables import FINISHED, PLUGIN_FAILURE, note_finished
+from jumpkit._engine.tables import FINISHED, PLUGIN_FAILURE, note_finished, note_stopped
 from jumpkit._engine.thinning import STEADY, Bounds
 from jumpkit._hawkes.history import baseline_envelope, kernel_envelope
 from jumpkit._model.graphs import read_graph
@@ -130,6 +131,7 @@ _INNER_PARTS = [
     "Source",
     "System",
     "TIME",
+    "Triggers",
     "UNTIL",
     "add_increments",
     "aligned",
@@ -166,9 +168,11 @@ _INNER_PARTS = [
     "log_values",
     "next_word",
     "note_finished",
+    "note_stopped",
     "prefetch",
     "rank",
     "rewrite",
+    "slack_at",
     "to_bits",
     "uniform_of",
     "unknown_name",

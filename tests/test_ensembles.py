@@ -115,12 +115,14 @@ def test_a_summary_matches_the_whole_ensemble(max_events):
 
 def test_a_sweep_gives_each_path_its_values_and_compiles_once():
     problem = jk.JumpProblem([jk.MassActionJump("X -> 0", "k")], {"X": 1}, (0, 1), {"k": 1})
-    jk.ensemble(problem, 1)
+    jk.ensemble(problem, 1000, sweep={"k": np.linspace(3, 4, 1000)})
     before, k, start = ledger.count, np.repeat([0.5, 2.0], 500), np.tile([10, 30], 500)
     final = jk.ensemble(problem, 1000, seed=1, sweep={"k": k, "X": start})["X"][:, -1]
     assert ledger.count == before
     assert_mean(final[:500:2], 10 * np.exp(-0.5))
     assert_mean(final[501::2], 30 * np.exp(-2))
+    frame = jk.ensemble(problem, 2, saveat=1, sweep={"k": [1, 2], "X": [3, 4]}).to_pandas()
+    assert frame[["k", "u0_X"]].to_numpy().tolist() == [[1, 3], [1, 3], [2, 4], [2, 4]]
     with pytest.raises(jk.ModelError, match="one entry for each path"):
         jk.ensemble(problem, 10, sweep={"k": [1, 2]})
 
@@ -157,9 +159,47 @@ def catalyst_turns_negative():
     return jk.JumpProblem(jumps, {"X": 0, "E": 1.5}, (0, 2))
 
 
+def steered():
+    """Callbacks at both ends, tied, and between saves; and parameters that follow them."""
+
+    def halve(u, p, t):
+        p.k /= 2
+        u.seen = u.X + t
+
+    jumps = [jk.MassActionJump("0 -> X", "birth"), jk.MassActionJump("X -> 0", 1)]
+    params = {"k": 20.0, "birth": jk.Derived(lambda p: 2 * p.k)}
+    callbacks = [jk.At([0, 0.7, 1.23, 5, 9], halve), jk.At([0.1 * 7, 3], {"X": -3})]
+    observables = {"flux": lambda u, p, t: p.birth * t}
+    state = {"X": 5, "seen": 0.0}
+    return jk.JumpProblem(
+        jumps, state, (0, 5), params, callbacks=callbacks, observables=observables
+    )
+
+
+def stopping():
+    callbacks = [jk.StopWhen(lambda u, p, t: u.X >= 8), jk.At([2, 3], {"X": 2})]
+    jumps = [jk.MassActionJump("0 -> X", 4), jk.MassActionJump("X -> 0", 1)]
+    return jk.JumpProblem(jumps, {"X": 0}, (0, 3), callbacks=callbacks)
+
+
+def with_functions():
+    def split(i, u, p, t):
+        u.x[i], u.last = u.x[i] // 2 - (u.x[1 - i] > 12), t
+
+    jumps = [
+        jk.JumpFamily(2, 4.0, {"x": 1}),
+        jk.JumpFamily(2, lambda i, u, p, t: u.x[i] / 9, split),
+    ]
+    return jk.JumpProblem(jumps, {"x": [0, 3], "last": 0.0}, (1, 9), counts="x")
+
+
 @pytest.mark.filterwarnings("ignore::jumpkit.JumpkitWarning")
 @pytest.mark.parametrize(
-    "build", [jumpkit_models.gene1, vilar, awkward, pairs_run_out, late, catalyst_turns_negative]
+    "build",
+    [
+        *(jumpkit_models.gene1, vilar, awkward, pairs_run_out, late, catalyst_turns_negative),
+        *(steered, stopping, with_functions),
+    ],
 )
 @pytest.mark.parametrize("n", [2, 7, 150])
 def test_lockstep_gives_the_steppers_paths_to_the_bit(build, n, monkeypatch):
@@ -176,6 +216,28 @@ def test_lockstep_gives_the_steppers_paths_to_the_bit(build, n, monkeypatch):
     )
     assert sum(finished) >= n // 10 and finished
     assert (fast.stats.events, list(fast.failures)) == (slow.stats.events, list(slow.failures))
+    for name in fast.names:
+        assert np.array_equal(np.ma.filled(fast[name], -1), np.ma.filled(slow[name], -1))
+    assert np.array_equal(fast.status, slow.status)
+    assert [path.t_end for path in fast] == [path.t_end for path in slow]
+
+
+@pytest.mark.filterwarnings("ignore::jumpkit.JumpkitWarning")
+@pytest.mark.parametrize("aggregator", ["direct", "rssa", "coevolve"])
+@pytest.mark.parametrize("build", [steered, stopping])
+def test_a_swept_path_is_that_of_its_own_problem(build, aggregator, monkeypatch):
+    problem = build().extend(
+        jumps=[jk.MassActionJump("Y -> X", "g[1]")],
+        u0={"Y": jk.Derived(lambda p: 3 * p.n)},
+        params={"g": [1, 1], "n": 1, "k": 20},
+    )
+    rng = np.random.default_rng(1)
+    sweep = {"k": np.arange(40) / 2, "g": rng.random((40, 2)), "n": rng.integers(4, size=40)}
+    sweep["X"] = rng.integers(3, 9, 40)
+    plain, fast = (jk.ensemble(problem, 40, aggregator, seed=1, sweep=x) for x in (None, sweep))
+    assert np.ma.allequal(jk.ensemble(problem, 40, aggregator, seed=1)["X"], plain["X"])
+    monkeypatch.setattr("jumpkit._driver.ensembles.job.as_starts", lambda *_: None)
+    slow = jk.ensemble(problem, 40, aggregator, seed=1, sweep=sweep)
     for name in fast.names:
         assert np.array_equal(np.ma.filled(fast[name], -1), np.ma.filled(slow[name], -1))
 

@@ -25,7 +25,7 @@ from jumpkit._engine.recording import (
     save_row,
 )
 from jumpkit._engine.resolution import longest_noise_step
-from jumpkit._engine.run import ERROR_IN_ATOLS, Run
+from jumpkit._engine.run import ERROR_IN_ATOLS, Run, slack_at
 from jumpkit._engine.schedule import next_named, skip_past, take_due
 from jumpkit._engine.tables import (
     EXPLOSION,
@@ -59,6 +59,9 @@ def begin(run: Run) -> None:
     initial = present.values if present.given else run.initial
     for slot in range(len(initial)):
         run.values[slot] = initial[slot]
+    own = run.own_values[(run.path - run.first_path) * len(run.own_slots) :]
+    for k in range(len(run.own_slots)):
+        run.values[run.own_slots[k]] = own[k]
     for slot in run.flow.dense.slots:
         if slot >= len(run.effects.kinds):  # An aggregator's own equation.
             run.values[slot] = 0.0
@@ -215,7 +218,7 @@ def advance(run: Run, candidate: float) -> int:
     target = min(target, change)
     # A callback, a delay, a saved time and a pause that differ only by rounding are at one time.
     scheduled = target < min(candidate, step_end) or target >= run.limit
-    slack = run.slack_at(run.time_of(target)) if scheduled else 0.0
+    slack = slack_at(run.time_of(target), run.start) if scheduled else 0.0
     if target >= change and run.limit - target <= slack and run.limit <= min(candidate, step_end):
         target = run.limit
     t = run.stop if target >= run.limit else run.time_of(target)

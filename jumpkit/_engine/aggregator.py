@@ -27,6 +27,7 @@ class Aggregator:
         specialises: The subclass of `JumpProblem` that it is made for. If it offers to run such a
             problem, `auto` does not ask the general aggregators, which would have to compile it.
         paths_together: How many paths of an ensemble `sample` likes to be given at once.
+        samples_from_starts: Whether `sample` follows the request's `starts`.
         default_solver: The `solver` that it uses when it is asked for by name.
     """
 
@@ -38,6 +39,7 @@ class Aggregator:
     steps: ClassVar[bool] = True
     specialises: ClassVar[type | None] = None
     paths_together: ClassVar[int] = 1
+    samples_from_starts: ClassVar[bool] = False
     default_solver: ClassVar[Any] = "auto"
 
     def objection(self, problem: JumpProblem) -> str | None:

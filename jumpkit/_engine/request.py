@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,18 @@ from numpy.typing import NDArray
 from jumpkit._engine.replay import Record
 from jumpkit._engine.tables import OUTCOME
 from jumpkit._native.struct import Floats, Ints
+
+
+class Starts(NamedTuple):
+    """Path `first + k` starts with `rows[k]` in its `slots`, in place of the problem's values."""
+
+    first: int
+    slots: Ints
+    rows: Floats
+
+    def of(self, paths: range) -> Floats:
+        """The rows of these paths."""
+        return self.rows[paths.start - self.first : paths.stop - self.first]
 
 
 @dataclass
@@ -21,6 +33,7 @@ class Request:
         times: Where to save `slots`; None keeps the whole journal instead.
         events: Whether to keep the event log.
         report: Called a few times a second with the paths done, in part or whole. It may raise.
+        starts: What differs from path to path.
     """
 
     seed: int
@@ -35,6 +48,7 @@ class Request:
     max_step: float = math.inf
     dt: float = 0.0
     report: Callable[[float], None] | None = None
+    starts: Starts | None = None
 
 
 @dataclass

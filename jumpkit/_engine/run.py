@@ -48,6 +48,12 @@ ERROR_IN_ATOLS, _ERROR_IN_RTOLS = 100.0, 10.0  # How far the solver's state may 
 _STEEPEST_POLE = 0.99
 
 
+@inline_kernel
+def slack_at(t: float, start: float) -> float:
+    """How far another time may lie from `t`, and differ only by rounding."""
+    return OF_THE_TIME * abs(t) + OF_THE_ELAPSED * abs(t - start)
+
+
 class Run(Struct):
     """The state of one path.
 
@@ -95,6 +101,8 @@ class Run(Struct):
     grid: Grid
     journal: Journal
     initial: Floats  # As much of the values as a path can change.
+    own_slots: Ints  # Each path starts with its own row of `own_values` in these.
+    own_values: Floats
     present: Present  # Where a path starts, if not at the start.
     assigned: Indices  # The slots that the user has changed during a pause.
     stops: Floats
@@ -216,11 +224,7 @@ class Run(Struct):
     @inline_kernel
     def slack(self) -> float:
         """How far a time may be from the present one, and differ only by rounding."""
-        return self.slack_at(self.t)
-
-    @inline_kernel
-    def slack_at(self, t: float) -> float:
-        return OF_THE_TIME * abs(t) + OF_THE_ELAPSED * abs(t - self.start)
+        return slack_at(self.t, self.start)
 
     @rare_kernel
     def interrupted(self) -> bool:

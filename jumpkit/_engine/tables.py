@@ -100,3 +100,9 @@ def note_finished(outcomes: Floats, position: int, events: float, filled: int, e
     """Fill in the outcome of a path that a sampler has finished: `Batch.outcomes.view(float)`."""
     outcome = outcomes[position * OUTCOME_SIZE :]
     outcome[0], outcome[1], outcome[4], outcome[6] = FINISHED, events, filled, end
+
+
+@kernel
+def note_stopped(outcomes: Floats, position: int) -> None:
+    """After `note_finished`: it was a condition that ended the path."""
+    outcomes[position * OUTCOME_SIZE] = STOPPED

@@ -32,7 +32,7 @@ from jumpkit._native.frame import Frame
 from jumpkit._ode.flow import Flow, Step
 
 _SLICE = 0.1  # Seconds between returns to Python.
-_NOTHING = np.empty(0)
+_NOTHING, _NO_SLOTS = np.empty(0), np.empty(0, np.int64)
 AT_THE_START = Present.none()
 
 
@@ -51,7 +51,8 @@ def run_paths(
         space.give_back()
         return batch
 
-    batch = aggregator.sample(recast, request, paths)
+    may_sample = request.starts is None or aggregator.samples_from_starts
+    batch = aggregator.sample(recast, request, paths) if may_sample else None
     if batch is None:
         return step_through(paths)
     for k in (batch.outcomes["status"] < FINISHED).nonzero()[0].tolist():
@@ -162,6 +163,8 @@ class Workspace:
                 **lists, causes=IntList(), shadow=shadow, marked=program.actions.builder.marks
             ),
             initial=np.zeros(self._changeable),
+            own_slots=_NO_SLOTS,
+            own_values=_NOTHING,
             present=AT_THE_START,
             assigned=np.empty(0, np.int32),
             stops=triggers.times,
@@ -308,6 +311,11 @@ class Workspace:
         run.rng.reseed(request.seed)
         run.path = run.first_path = paths.start
         run.last_path, run.outcomes = paths.stop, batch.outcomes.view(float)
+        if request.starts is not None:
+            run.own_slots, run.own_values = request.starts.slots, request.starts.of(paths)
+            self._problem = None  # Its values will be written over.
+        elif len(run.own_slots):
+            run.own_slots, run.own_values = _NO_SLOTS, _NOTHING
         if len(request.stops) or len(run.stops) != len(run.triggers.times):
             run.stops = np.sort(np.concatenate([run.triggers.times, request.stops]))
         if request.times is not None:

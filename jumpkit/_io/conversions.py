@@ -8,7 +8,7 @@ import numpy as np
 from jumpkit._base.errors import JumpkitError, ModelError
 from jumpkit._base.version import __version__
 from jumpkit._io.plots import plain
-from jumpkit._io.tables import Block, table, unused
+from jumpkit._io.tables import Block, swept, table, unused
 from jumpkit._results.ensemble import Ensemble
 from jumpkit._results.events import jump_indices
 from jumpkit._results.result import Result, no_log
@@ -104,6 +104,8 @@ def data_frame(result: Result, what: str, columns: Columns) -> Any:
         return frame
 
     index, others = table(result, what, columns)
+    if what == "states":
+        others += swept(result, {label for block in index + others for label in block.labels})
     frame = pd.concat([part(block) for block in index + others], axis=1)
     return frame.set_index([block.labels[0] for block in index]) if index else frame
 

@@ -65,6 +65,15 @@ def _states(result: Result, columns: Columns) -> tuple[list[Block], list[Block]]
     return index, blocks
 
 
+def swept(result: Result, taken: set[str]) -> Iterator[Block]:
+    """Each path's own parameters, and as `u0_x` its initial values, for a table of states."""
+    for role, values in getattr(result, "sweep", {}).items():
+        for name, value in values.items():
+            labels = element_labels(name if role == "params" else f"u0_{name}", value.shape[1:])
+            rows = np.repeat(np.reshape(value, (len(value), -1)), len(result.t), axis=0)
+            yield Block([unused(label, taken) for label in labels], rows)
+
+
 def _events(result: Result) -> list[Block]:
     logs = result._logs()
     if logs is None:

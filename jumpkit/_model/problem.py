@@ -37,7 +37,8 @@ class JumpProblem:
             `Derived` from the parameters. The whole, or a value, may be an Equinox module. A
             value may also be an object such as a spline, a graph, a sparse matrix or ragged lists.
         flow: `flow(u, p, t)` returns the derivatives of the continuous variables, by name.
-        noise: `noise(u, p, t)` returns the diagonal Ito noise of continuous variables, by name.
+        noise: `noise(u, p, t)` returns the Ito noise of continuous variables, by name. Those that
+            have an extra last axis share one Brownian motion for each of its entries.
         callbacks: `At`, `When` and `StopWhen` objects.
         observables: Names for functions `f(u, p, t)`, which results hold beside the variables.
         dependencies: A graph over all the jumps, as for a `JumpFamily`.

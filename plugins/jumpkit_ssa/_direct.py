@@ -27,7 +27,8 @@ from jumpkit.plugin import (
 )
 from jumpkit_ssa._draws import EVENTS, GROUP, Draws
 from jumpkit_ssa._fused import fuses, least, plain_effects, step_graph
-from jumpkit_ssa._lockstep import in_lockstep, suits_lanes
+from jumpkit_ssa._lane_events import suits_lanes
+from jumpkit_ssa._lockstep import in_lockstep
 
 _DRAW, _CHOSEN, _LEAST, _STATE = range(4)
 
@@ -52,6 +53,7 @@ class Direct(Aggregator):
     name = "direct"
     needs_constant_rates = True
     paths_together = 16 * GROUP
+    samples_from_starts = True
 
     def cost(self, problem: JumpProblem) -> float:
         program = compile_problem(problem)

@@ -56,7 +56,8 @@ class Draws(Struct):
     @rare_kernel
     def fill_lanes(self) -> None:
         """The same for every lane, each from its own stream."""
-        for first in range(0, self.lanes, GROUP):
+        for group in range(self.lanes // GROUP):
+            first = group * GROUP
             streams = self.streams[4 * first :]
             for row in range(self.rows):
                 numbers = self.numbers[row * self.lanes + first :]
@@ -73,9 +74,28 @@ class Draws(Struct):
     def switch_lane(self, lane: int, rng: Random) -> None:
         """Have a lane go on with the stream of `rng`, from the next event."""
         numbers = self.numbers
-        for k in range(self.used * self.lanes + lane, _ALL, self.lanes):
+        for row in range(self.used, self.rows):
+            k = row * self.lanes + lane
             numbers[k], numbers[_ALL + k] = uniform_of(rng.word()), exponential_of(rng.word())
         _keep(self.streams[4 * lane - 3 * (lane % GROUP) :], rng.s0, rng.s1, rng.s2, rng.s3)
+
+    @rare_kernel
+    def skip(self, lane: int) -> None:
+        """Drop a lane's next event, as the stepper drops a proposal that a callback overtakes."""
+        if self.lanes == 1:
+            self.used += 1
+            return
+        numbers, stream = self.numbers, self.streams[4 * lane - 3 * (lane % GROUP) :]
+        for row in range(self.used, self.rows - 1):
+            k = row * self.lanes + lane
+            numbers[k], numbers[_ALL + k] = numbers[k + self.lanes], numbers[_ALL + k + self.lanes]
+        s0, s1 = np.uint64(stream[0]), np.uint64(stream[GROUP])
+        s2, s3 = np.uint64(stream[2 * GROUP]), np.uint64(stream[3 * GROUP])
+        draw, s0, s1, s2, s3 = next_word(s0, s1, s2, s3)
+        wait, s0, s1, s2, s3 = next_word(s0, s1, s2, s3)
+        last = _ALL - self.lanes + lane
+        numbers[last], numbers[_ALL + last] = uniform_of(draw), exponential_of(wait)
+        _keep(stream, s0, s1, s2, s3)
 
     @inline_kernel
     def _convert(self, count: int) -> None:

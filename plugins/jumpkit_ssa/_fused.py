@@ -18,6 +18,11 @@ class StepGraph(NamedTuple):
     total: Expr
     chosen: Expr
     changes: dict[int, Expr]
+    passed: list[Expr]  # By jump: that the draw lies beyond it.
+
+    def picks(self, jump: int) -> Expr:
+        """That this jump is the chosen one."""
+        return ~self.passed[jump] & self.passed[jump - 1] if jump else ~self.passed[0]
 
 
 def fuses(program: Program) -> bool:
@@ -75,4 +80,4 @@ def step_graph(
         own = effects.slots[: len(jumps)] == slot
         amounts = np.bincount(jumps[own], effects.amounts[: len(jumps)][own], count)
         changes[slot] = pick(amounts.astype(float))
-    return StepGraph(rates, sums[-1], chosen, changes)
+    return StepGraph(rates, sums[-1], chosen, changes, [each <= level for each in sums])

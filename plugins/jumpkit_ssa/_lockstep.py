@@ -8,18 +8,14 @@ A few paths do not fill the lanes. They run one by one, in a single lane.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from jumpkit import JumpProblem
 from jumpkit.plugin import (
-    COUNT,
-    RESOLUTION,
     Batch,
-    Body,
-    Expr,
+    Effects,
     Floats,
     Frame,
     Ints,
@@ -28,29 +24,35 @@ from jumpkit.plugin import (
     Request,
     Routines,
     Struct,
+    Triggers,
+    add_increments,
     aligned,
-    argument,
     compile_problem,
     compiled,
-    emit_series,
     inline_kernel,
     kernel,
-    load,
     note_finished,
-    where,
+    note_stopped,
+    slack_at,
 )
 from jumpkit_ssa._draws import GROUP, Draws
-from jumpkit_ssa._fused import fuses, least, plain_effects, step_graph
+from jumpkit_ssa._lane_events import (
+    ATTENTION,
+    CANDIDATE,
+    EVENTS,
+    NOW,
+    ORIGIN,
+    OTHERS,
+    changing,
+    events_routine,
+    has_room,
+    suits_lanes,
+)
 
 _FEWEST_PATHS = 3
 _MOST_JUMPS_FOR_TWO = 10
-_MOST_VARIABLES = 256
-_LEAST_TOTAL = 1e-290  # Below this, rounding could take a draw past every jump.
 _ROUNDS_PER_CALL = 20_000  # Between returns to Python.
-
-# The table has a row for each slot that changes, then these, then one for each other slot.
-# `_CANDIDATE` is the `now` of the next event, or NaN if the path has turned awkward.
-_NOW, _EVENTS, _CANDIDATE, _ATTENTION, _ORIGIN, _OTHERS = range(6)
+_NOTHING, _NO_SLOTS = np.empty(0), np.empty(0, np.int64)
 
 
 def in_lockstep(problem: JumpProblem, request: Request, paths: range) -> Batch | None:
@@ -58,7 +60,9 @@ def in_lockstep(problem: JumpProblem, request: Request, paths: range) -> Batch |
     if request.times is None or request.events or len(request.stops) or request.max_events < 2**62:
         return None
     program = compile_problem(problem)
-    if not suits_lanes(program):
+    if not suits_lanes(program) or _is_near_an_end(program.triggers.times, problem.tspan):
+        return None
+    if request.starts is not None and not has_room(program):
         return None
     width = _width(program, len(paths))
     idle: list[_Lanes] = program.once((_Lanes, width), list)
@@ -71,20 +75,17 @@ def in_lockstep(problem: JumpProblem, request: Request, paths: range) -> Batch |
     while compiled(_run, _Lanes)(lanes):
         if request.report is not None:
             request.report(lanes.begun - lanes.busy)
-    lanes.data = lanes.outcomes = lanes.initial
+    lanes.data = lanes.outcomes = lanes.own_values = _NOTHING
     idle.append(lanes)
     return batch
 
 
-def suits_lanes(program: Program) -> bool:
-    """Whether the model is small, and nothing happens in it but increments."""
-
-    def suits() -> bool:
-        busy = len(program.system.slots) or program.problem.callbacks or program.translator.fallible
-        small = fuses(program) and program.n_variables <= _MOST_VARIABLES
-        return small and not busy and plain_effects(program) and not program.effects.careful.any()
-
-    return program.once(suits_lanes, suits)
+def _is_near_an_end(times: Floats, tspan: tuple[float, float]) -> bool:
+    """Whether a callback's time differs from an end of the span only by rounding."""
+    if not len(times):
+        return False
+    gaps = abs(times[:, None] - tspan)
+    return bool(((gaps > 0) & (gaps <= max(slack_at(end, tspan[0]) for end in tspan))).any())
 
 
 def _width(program: Program, paths: int) -> int:
@@ -94,67 +95,34 @@ def _width(program: Program, paths: int) -> int:
     return 2 * GROUP if program.n_jumps <= _MOST_JUMPS_FOR_TWO and paths > GROUP else GROUP
 
 
-def _doubts(program: Program, rates: list[Expr], read: Callable[[int], Expr]) -> list[Expr]:
-    """Values such that, unless one is negative, no rate is.
-
-    Mass action among counts has the sign of its constant, which need not be tested at each event.
-    """
-    kinds, one = program.effects.kinds, program.storage.one
-    constants, others = [], []
-    for (c, *factors, _), rate in zip(program.rates.terms.tolist(), rates, strict=True):
-        if c >= 0 and all(slot == one or kinds[slot] == COUNT for slot in factors):
-            constants.append(read(c))
-        else:
-            others.append(rate)
-    return constants + others
-
-
-def _events(program: Program, width: int) -> tuple[Routines, dict[int, int]]:
-    """The routine that takes the lanes through events until one is held back; each slot's row."""
-    rows = {slot: row for row, slot in enumerate(_changing(program))}
-    first = len(rows)
-    now, events, attention, origin = (load(first + k) for k in (_NOW, _EVENTS, _ATTENTION, _ORIGIN))
-
-    def read(slot: int) -> Expr:
-        return load(rows.setdefault(slot, len(rows) + _OTHERS))
-
-    step = step_graph(program, argument(0), read, width > 1)
-    valid = least(_doubts(program, step.rates, read)) >= 0.0
-    resolved = step.total * (now + abs(origin) * 2.0**-22) <= RESOLUTION
-    ordinary = resolved & (step.total > where(valid, _LEAST_TOTAL, math.inf))
-    candidate = now + argument(Draws.spent(width).rows) / step.total
-    stores = [(rows[slot], read(slot) + change) for slot, change in step.changes.items()]
-    stores += [(first + _NOW, candidate), (first + _EVENTS, events + 1.0)]
-    otherwise = where(valid & (step.total == 0.0), math.inf, math.nan)
-    outputs = [(first + _CANDIDATE, where(ordinary, candidate, otherwise))]
-    held = ~(ordinary & (origin + candidate < attention))
-    return emit_series(Body(held, outputs, stores), len(rows) + _OTHERS, width), rows
-
-
-def _changing(program: Program) -> list[int]:
-    return np.unique(program.writes.items).tolist()  # type: ignore[no-any-return]
-
-
 class _Lanes(Struct):
     routine: Routines
     observe: Routines
     observed: bool
+    effects: Effects
+    triggers: Triggers
     frame: Frame
     rng: Random
     table: Floats
-    own: Floats  # The table from `_NOW` on.
+    own: Floats  # The table from `NOW` on.
     slots: Ints
     places: Ints  # Where the row of each slot starts.
     initial: Floats
-    values: Floats  # One lane's state in the usual layout, while it is saved.
+    states: Floats  # Each lane's values in the usual layout, `stride` apart. With 0, they share.
+    own_slots: Ints
+    own_values: Floats
     times: Floats
     saved: Ints
     data: Floats
     outcomes: Floats
     path: Ints  # Of each lane, from 0; or -1 if it is idle.
     filled: Ints
+    next_timed: Ints
     width: int
+    changeable: int  # How many of the first slots a callback may change.
     draws: Draws
+    stride: int = 0
+    first_timed: int = 0
     first: int = 0
     count: int = 0
     start: float = 0.0
@@ -165,38 +133,49 @@ class _Lanes(Struct):
     @classmethod
     def of(cls, program: Program, width: int) -> Self:
         """A work space."""
-        routine, rows = program.once((_events, width), lambda: _events(program, width))
-        slots, nothing = np.array(list(rows)), np.empty(0)
-        table = aligned((len(rows) + _OTHERS) * width)
+        routine, rows = program.once(
+            (events_routine, width), lambda: events_routine(program, width)
+        )
+        table = aligned((len(rows) + OTHERS) * width)
+        empty: Any = dict.fromkeys(
+            ("initial", "states", "own_values", "times", "data", "outcomes"), _NOTHING
+        )
         return cls(
             routine=routine,
             observe=program.observe,
             observed=False,
+            effects=program.effects,
+            triggers=program.triggers,
             frame=Frame.new(),
             rng=Random.seeded(0),
             table=table,
-            own=table[len(_changing(program)) * width :],
+            own=table[len(changing(program)) * width :],
             places=np.array(list(rows.values())) * width,
-            slots=slots,
-            initial=np.zeros(len(slots)),
-            values=nothing,
-            times=nothing,
-            saved=slots,
-            data=nothing,
-            outcomes=nothing,
+            slots=np.array(list(rows)),
+            own_slots=_NO_SLOTS,
+            saved=_NO_SLOTS,
             path=np.full(width, -1),
             filled=np.zeros(width, np.int64),
+            next_timed=np.zeros(width, np.int64),
             width=width,
+            changeable=program.changeable * bool(len(program.triggers.times)),
             draws=Draws.spent(width),
+            **empty,
         )
 
     def load(
         self, program: Program, problem: JumpProblem, request: Any, paths: range, batch: Batch
     ) -> None:
         """Take on some paths."""
-        if vars(self).get("problem") is not problem:
-            self.values, vars(self)["problem"] = program.initial_values(problem), problem
-            self.initial, (self.start, self.end) = self.values[self.slots], problem.tspan
+        starts = request.starts
+        if vars(self).get("problem") is not problem or starts or len(self.own_slots):
+            self.initial, vars(self)["problem"] = program.initial_values(problem), problem
+            apart = bool(starts or self.changeable)
+            self.states = np.tile(self.initial, self.width if apart else 1)
+            self.stride, (self.start, self.end) = apart * len(self.initial), problem.tspan
+            self.first_timed = int(program.triggers.times.searchsorted(self.start))
+            self.own_slots = starts.slots if starts else _NO_SLOTS
+            self.own_values = starts.of(paths) if starts else _NOTHING
         if vars(self).get("wanted") is not request.slots:
             self.saved = vars(self)["wanted"] = request.slots
             self.observed = bool((request.slots >= program.n_variables).any())
@@ -223,51 +202,127 @@ class _Lanes(Struct):
     @kernel
     def take_next_path(self, lane: int) -> None:
         """With no path left, the lane idles: it runs on from the start, and is ignored."""
-        attention = math.inf
         self.busy -= self.path[lane] >= 0
-        self.path[lane], self.filled[lane] = -1, 0
-        if self.begun < self.count:
-            self.rng.start(self.first + self.begun)
-            if self.width == 1:
-                self.draws.used = self.draws.rows
-            else:
-                self.draws.switch_lane(lane, self.rng)
-            self.path[lane], self.begun, self.busy = self.begun, self.begun + 1, self.busy + 1
-            attention = self.next_save(lane)
-        self.own[self.at(_NOW, lane)] = self.own[self.at(_EVENTS, lane)] = 0.0
-        self.own[self.at(_ATTENTION, lane)] = attention
-        self.own[self.at(_ORIGIN, lane)] = self.start
+        self.path[lane] = -1
+        values = self.states[lane * self.stride :]
+        while True:
+            for slot in self.slots:
+                values[slot] = self.initial[slot]
+            for slot in range(self.changeable):
+                values[slot] = self.initial[slot]
+            self.filled[lane], self.next_timed[lane] = 0, self.first_timed
+            if self.begun == self.count:
+                break
+            own = self.own_values[self.begun * len(self.own_slots) :]
+            for k in range(len(self.own_slots)):
+                values[self.own_slots[k]] = own[k]
+            self.begun += 1
+            if self._call_back(lane, self.start):
+                self.rng.start(self.first + self.begun - 1)
+                if self.width == 1:
+                    self.draws.used = self.draws.rows
+                else:
+                    self.draws.switch_lane(lane, self.rng)
+                self.path[lane], self.busy = self.begun - 1, self.busy + 1
+                break
+        self.own[self.at(EVENTS, lane)] = 0.0
+        self._go_on_from(lane, self.start)
+        if self.path[lane] < 0:
+            self.own[self.at(ATTENTION, lane)] = math.inf
+
+    @kernel
+    def _go_on_from(self, lane: int, t: float) -> None:
+        values = self.states[lane * self.stride :]
         for k in range(len(self.slots)):
-            self.table[self.places[k] + lane] = self.initial[k]
+            self.table[self.places[k] + lane] = values[self.slots[k]]
+        self.own[self.at(NOW, lane)], self.own[self.at(ORIGIN, lane)] = 0.0, t
+        self.own[self.at(ATTENTION, lane)] = min(self._next_save(lane), self._next_stop(lane))
 
     @inline_kernel
-    def next_save(self, lane: int) -> float:
-        return self.times[self.filled[lane]] if self.filled[lane] < len(self.times) else self.end
+    def _next_save(self, lane: int) -> float:
+        return self.times[self.filled[lane]] if self.filled[lane] < len(self.times) else math.inf
+
+    @inline_kernel
+    def _next_stop(self, lane: int) -> float:
+        times, k = self.triggers.times, self.next_timed[lane]
+        return min(times[k], self.end) if k < len(times) else self.end
+
+    @kernel
+    def _call_back(self, lane: int, t: float) -> bool:
+        """Apply the callbacks at `t`. False if that is awkward."""
+        triggers, effects, values = self.triggers, self.effects, self.states[lane * self.stride :]
+        while (
+            self.next_timed[lane] < len(triggers.times)
+            and triggers.times[self.next_timed[lane]] == t
+        ):
+            if self._is_stopped(values, t):
+                return False
+            for effect in (triggers.timed[self.next_timed[lane]], triggers.derivation):
+                if effect >= 0:
+                    add_increments(effects, effect, values)
+                    if effects.routines.addresses[effect]:
+                        effects.routines.run(effect, values, t, values, self.frame)
+            for slot in range(len(effects.kinds)):
+                value, kind = values[slot], effects.kinds[slot]
+                if value != value or (kind and (value - np.floor(value) != 0.0 or value < 0.0)):
+                    return False
+            self.next_timed[lane] += 1
+        return True
+
+    @kernel
+    def _is_stopped(self, values: Floats, t: float) -> bool:
+        for k in range(len(self.triggers.conditional)):
+            if self.triggers.conditions.routines.run(k, values, t, values, self.frame) > 0.0:
+                return True
+        return False
+
+    @kernel
+    def _save(self, lane: int, t: float) -> None:
+        values = self.states[lane * self.stride :]
+        if self.observed:
+            self.observe.run(0, values, t, values, self.frame)
+        row = (self.path[lane] * len(self.times) + self.filled[lane]) * len(self.saved)
+        for k in range(len(self.saved)):
+            self.data[row + k] = values[self.saved[k]]
+        self.filled[lane] += 1
+
+    @kernel
+    def _finish(self, lane: int, t: float, stopped: bool) -> None:
+        while self._next_save(lane) <= t:
+            self._save(lane, t)
+        events, path = self.own[self.at(EVENTS, lane)], self.path[lane]
+        note_finished(self.outcomes, path, events, self.filled[lane], t)
+        if stopped:
+            note_stopped(self.outcomes, path)
+            while self.filled[lane] < len(self.times):
+                self._save(lane, t)
+        self.take_next_path(lane)
 
     @kernel
     def attend(self, lane: int, candidate: float) -> None:
-        """Save what is due before a lane's next event; then let that happen, or end the path."""
-        values, path = self.values, self.path[lane]
-        if path < 0 or math.isnan(candidate):
+        """Do what is due before a lane's next event; then let that happen, or end the path."""
+        if self.path[lane] < 0 or math.isnan(candidate):
             return self.take_next_path(lane)
-        over = candidate >= self.end - self.start
-        t = math.inf if over else self.start + candidate
+        values, origin = self.states[lane * self.stride :], self.own[self.at(ORIGIN, lane)]
         for k in range(len(self.slots)):
             values[self.slots[k]] = self.table[self.places[k] + lane]
-        while self.filled[lane] < len(self.times) and self.next_save(lane) < t:
-            if self.observed:
-                self.observe.run(0, values, self.next_save(lane), values, self.frame)
-            row = (path * len(self.times) + self.filled[lane]) * len(self.saved)
-            for k in range(len(self.saved)):
-                self.data[row + k] = values[self.saved[k]]
-            self.filled[lane] += 1
-        if over:
-            events = self.own[self.at(_EVENTS, lane)]
-            note_finished(self.outcomes, path, events, len(self.times), self.end)
-        if not t < self.next_save(lane):  # Over, or awkward: an event at the very time of a save.
-            return self.take_next_path(lane)
-        self.own[self.at(_ATTENTION, lane)] = self.next_save(lane)
-        return None
+        if candidate == -math.inf:
+            return self._finish(lane, origin + self.own[self.at(NOW, lane)], True)
+        stop = self._next_stop(lane)
+        arrived = candidate >= stop - origin
+        t = stop - slack_at(stop, self.start) if arrived else origin + candidate
+        while self._next_save(lane) < t:
+            self._save(lane, self._next_save(lane))
+        if not arrived:
+            self.own[self.at(ATTENTION, lane)] = min(self._next_save(lane), stop)
+            if t < self.own[self.at(ATTENTION, lane)]:
+                return None
+        elif self._call_back(lane, stop):
+            if stop == self.end:
+                return self._finish(lane, stop, self._is_stopped(values, stop))
+            self.draws.skip(lane)
+            return self._go_on_from(lane, stop)
+        return self.take_next_path(lane)  # Awkward, as is an event at the very time of a save.
 
 
 @kernel
@@ -278,11 +333,12 @@ def _run(lanes: _Lanes) -> float:
         for lane in range(lanes.width):
             lanes.take_next_path(lane)
     for _ in range(_ROUNDS_PER_CALL):
+        if lanes.busy == 0:
+            break
         if lanes.run_block():
             for lane in range(lanes.width):
-                candidate = lanes.own[lanes.at(_CANDIDATE, lane)]
-                if not lanes.start + candidate < lanes.own[lanes.at(_ATTENTION, lane)]:
+                candidate = lanes.own[lanes.at(CANDIDATE, lane)]
+                t = lanes.own[lanes.at(ORIGIN, lane)] + candidate
+                if not -math.inf < t < lanes.own[lanes.at(ATTENTION, lane)]:
                     lanes.attend(lane, candidate)
-            if lanes.busy == 0:
-                break
     return float(lanes.busy)

@@ -74,6 +74,16 @@ class Assumptions:
             )
         )
 
+    def hold_for_all(self, name: str, values: Any) -> bool:
+        """The same, for each of some values of one parameter."""
+        rows, kind = np.reshape(values, (len(values), -1)), self._kinds.get(name, float)
+        if kind is bool or self._booleans.get(name):
+            fits = bool(np.isin(rows, (0, 1)).all())
+        else:
+            fits = kind is float or not np.any(rows % 1)
+        same = rows == np.ravel(self._problem._values["p"][name])
+        return bool(fits and (name not in self.pinned or same[:, self.pinned[name]].all()))
+
     def kind(self, name: str) -> type:
         """`kind_of` a parameter, on which the code will rely."""
         if name in self.changing and kind_of(self._problem, name) is int:

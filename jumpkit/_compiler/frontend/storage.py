@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,10 @@ class Storage:
             raise
         for name in names:
             self.assumptions.kind(name)
+
+    def serves(self, name: str, values: Any) -> bool:
+        """Whether the code holds for each of these values, put in a parameter's slots."""
+        return name not in self._integer_copies and self.assumptions.hold_for_all(name, values)
 
     def initial_values(self, problem: JumpProblem) -> Floats:
         """A new vector, as a run of `problem` starts."""

@@ -116,7 +116,7 @@ class Actions:
     Attributes:
         labels: What errors call the effects that follow the jumps' own, by the first of each
             group, and whether that is a family.
-        waiting: The callback of each condition.
+        conditions, waiting: The graphs of the conditions, with their numbers; each one's callback.
     """
 
     def __init__(self, problem: JumpProblem, translator: Translator, continuous: Flags) -> None:
@@ -124,6 +124,7 @@ class Actions:
         self.builder = EffectsBuilder(problem._state, translator.storage.scrap)
         self.count = problem.n_jumps
         self.labels: dict[int, tuple[str, bool]] = {}
+        self.conditions: list[tuple[Any, Expr]] = []
         self.waiting: list[Any] = []
         self._saving: list[Any] = []
         self._delays: list[tuple[Any, Body]] = []
@@ -148,7 +149,7 @@ class Actions:
 
     def triggers(self, system: System) -> Triggers:
         """The finished tables."""
-        fixed, named, graphs = Pairs(2), Pairs(2), list[tuple[Any, Expr]]()
+        fixed, named, graphs = Pairs(2), Pairs(2), self.conditions
         conditional, at_start = list[int](), list[bool]()
         preceding = np.zeros(self.count, np.int32)
         for k, (each, effect) in enumerate(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
-from jumpkit._compiler.expr.graph import Expr, constant
+from jumpkit._compiler.expr.graph import Expr, constant, for_members
 from jumpkit._compiler.frontend.source import by_slot
 from jumpkit._compiler.frontend.translate import Translation
 from jumpkit._compiler.tracing.trace import Trace
@@ -153,6 +153,20 @@ class EffectsBuilder:
                     self._writes.add(*_where(slot != self._scrap, number, slot))
         if translation.way != "traced":
             self._opaque.append((numbers, 0))
+
+    def stores_of(self, number: int) -> list[tuple[Any, Expr]]:
+        """What the routine of one effect stores, at slots that are known beforehand."""
+        for numbers, body in self._bodies:
+            for lane in np.flatnonzero(np.ravel(numbers) == number):
+                values = for_members([value for _, value in body.stores], lane)
+                slots = [int(k[lane] if np.ndim(k) else k) for k, _ in body.stores]
+                return list(zip(slots, values, strict=True))
+        return []
+
+    def graphs(self) -> list[Expr]:
+        """All that the routines compute."""
+        bodies = [body for _, body in self._bodies]
+        return [x for body in bodies for x in (body.result, *(value for _, value in body.stores))]
 
     def _only_adds(self, trace: Trace, amounts: list[Any]) -> bool:
         if not trace.results[0].is_number or gives_mark(trace.results[0]):

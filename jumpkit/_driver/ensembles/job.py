@@ -3,20 +3,19 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
+from jumpkit._driver.ensembles.starts import Sweep as Sweep
+from jumpkit._driver.ensembles.starts import as_starts
 from jumpkit._driver.plan import Plan
 from jumpkit._engine.request import Batch
 from jumpkit._model.problem import JumpProblem
 from jumpkit._results.ensemble import RAN_BY
-
-Sweep = dict[str, dict[str, Any]]
-"""Under "params" and "u0": by name, an array with an entry for each path."""
 
 Chunk = list[tuple[int, Batch]]
 """Batches, each with the index of its first path. A later one overrides an earlier."""
@@ -55,17 +54,26 @@ def _shifted(tick: Callable[[float], None] | None, start: int, done: float) -> N
         tick(start + done)
 
 
-def run_chunk(plan: Plan, paths: range, sweep: Sweep, tick: Any = None) -> Chunk:
-    """Simulate `paths`, whose entries `sweep` holds. Neighbours with equal entries run together."""
-    plan, chunk, differs = copy.copy(plan), Chunk(), np.zeros(len(paths) - 1, bool)
-    for values in (
-        each.reshape(len(paths), -1) for part in sweep.values() for each in part.values()
-    ):
+def _groups(plan: Plan, paths: range, sweep: Sweep) -> Iterator[tuple[int, int, Any, Any]]:
+    """The paths that run together, with their problem and starts. If the values are compiled in,
+    or the aggregator reads them itself, those are only neighbours with equal entries."""
+    together = as_starts(plan, paths, sweep) if sweep else (None, None)
+    if together is not None:
+        yield 0, len(paths), together[0], together[1]
+        return
+    differs = np.zeros(len(paths) - 1, bool)
+    for values in (x.reshape(len(paths), -1) for part in sweep.values() for x in part.values()):
         differs |= (values[1:] != values[:-1]).any(axis=1)
     for start, stop in pairwise([0, *(np.flatnonzero(differs) + 1).tolist(), len(paths)]):
+        yield start, stop, plan.original.replace(**part_of(sweep, start)), None
+
+
+def run_chunk(plan: Plan, paths: range, sweep: Sweep, tick: Any = None) -> Chunk:
+    """Simulate `paths`, whose entries `sweep` holds."""
+    plan, chunk = copy.copy(plan), Chunk()
+    for start, stop, problem, starts in _groups(plan, paths, sweep):
         report = functools.partial(_shifted, tick, start)
-        plan.request = dataclasses.replace(plan.request, report=report)
-        problem = plan.original.replace(**part_of(sweep, start)) if sweep else None
+        plan.request = dataclasses.replace(plan.request, report=report, starts=starts)
         chunk.append((paths[start], batch := plan.run(paths[start:stop], problem)))
         for position, failure in batch.failures.items():
             if isinstance(failure, ModelError):

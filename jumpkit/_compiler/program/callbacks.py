@@ -11,7 +11,7 @@ from jumpkit._base.errors import JumpkitWarning, ModelError
 from jumpkit._base.rounding import slack
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
 from jumpkit._compiler.expr.facts import reads_any
-from jumpkit._compiler.expr.graph import TIME, Expr, load
+from jumpkit._compiler.expr.graph import TIME, Expr, load, walk
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.translate import Translation, Translator
 from jumpkit._compiler.frontend.views import view
@@ -37,6 +37,7 @@ class Triggers(Struct):
         named_slots, named: The same, for those whose times are held in parameters.
         conditions, conditional: The conditions, and the effect of each; `NO_EFFECT` stops the
             run, and `FAILURE` fails it.
+        momentary: By condition: whether it holds an equality between things that move.
         preceding: By effect: how many conditions come before its callback in the list.
         saves_first: By effect: whether the state is saved before it.
         delays, delayed: By effect: how long after it another effect follows, and which.
@@ -52,6 +53,7 @@ class Triggers(Struct):
     conditions: Conditions
     conditional: Ints
     at_start: Flags
+    momentary: Flags
     delays: Routines
     delayed: Ints
     derivation: int
@@ -114,7 +116,7 @@ class Actions:
     Attributes:
         labels: What errors call the effects that follow the jumps' own, by the first of each
             group, and whether that is a family.
-        waiting: The callback of each condition.
+        conditions, waiting: The graphs of the conditions, with their numbers; each one's callback.
     """
 
     def __init__(self, problem: JumpProblem, translator: Translator, continuous: Flags) -> None:
@@ -122,6 +124,7 @@ class Actions:
         self.builder = EffectsBuilder(problem._state, translator.storage.scrap)
         self.count = problem.n_jumps
         self.labels: dict[int, tuple[str, bool]] = {}
+        self.conditions: list[tuple[Any, Expr]] = []
         self.waiting: list[Any] = []
         self._saving: list[Any] = []
         self._delays: list[tuple[Any, Body]] = []
@@ -146,7 +149,7 @@ class Actions:
 
     def triggers(self, system: System) -> Triggers:
         """The finished tables."""
-        fixed, named, graphs = Pairs(2), Pairs(2), list[tuple[Any, Expr]]()
+        fixed, named, graphs = Pairs(2), Pairs(2), self.conditions
         conditional, at_start = list[int](), list[bool]()
         preceding = np.zeros(self.count, np.int32)
         for k, (each, effect) in enumerate(
@@ -167,6 +170,9 @@ class Actions:
         times, timed = _in_order(fixed, self._problem.tspan[0])
         slots, effects = named.columns()
         order = np.argsort(effects, kind="stable")
+        momentary, moment = np.zeros(len(conditional), bool), load(self._translator.storage.moment)
+        for numbers, graph in graphs:
+            momentary[numbers] = any(x is moment for x in walk([graph]))
         saves_first = np.zeros(self.count, bool)
         for numbers in self._saving:
             saves_first[numbers] = True
@@ -183,6 +189,7 @@ class Actions:
             conditions=conditions(graphs, len(conditional), self._continuous),
             conditional=np.array(conditional),
             at_start=np.array(at_start),
+            momentary=momentary,
             delays=emit(self._delays, self.count),
             delayed=delayed,
             derivation=self._derivation,

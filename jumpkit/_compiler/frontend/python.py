@@ -161,10 +161,11 @@ class PythonRoutine:
         return rng
 
     def _delivered(self, returned: Any, out: int) -> float:
-        if self._jitted:
-            results = dict(zip(sorted(self._places), np.asarray(returned).tolist(), strict=True))
-        else:
-            results, _ = self._source.results(returned)
+        if self._jitted and self.fetched:  # The places follow one another, in order of position.
+            vector, first = np.asarray(returned, float), next(iter(self._places.values()), 0)
+            ctypes.memmove(out + vector.itemsize * first, vector.ctypes.data, vector.nbytes)
+            return 0.0
+        results, _ = self._source.results(np.asarray(returned) if self._jitted else returned)
         if not self.fetched:
             return float(results[0])
         if results.keys() != self._places.keys():

@@ -51,6 +51,14 @@ class Translation:
             yield numbers if each.members is None else numbers[each.members], each
 
 
+class Pretraced:
+    """Stands for a function that a transformation of a model has written directly as graphs."""
+
+    def trace(self, translator: "Translator") -> Trace:
+        """The graphs, for the problem that is being compiled."""
+        raise NotImplementedError
+
+
 def _global_generators() -> Any:
     """The state of the generators from which a library may draw on a function's behalf."""
     bits: Any = np.random.get_bit_generator()  # type: ignore[attr-defined]
@@ -84,6 +92,8 @@ class Translator:
         return self.translations[-1]
 
     def _translate(self, source: Source) -> Translation:
+        if isinstance(source.function, Pretraced):
+            return Translation(source, [self._guarded(source, source.function.trace(self))])
         _ = source.extras  # Checks the signature.
         try:
             try:

@@ -1,0 +1,1 @@
+"""Derivatives of expectations and of likelihoods, by transformations of a problem."""

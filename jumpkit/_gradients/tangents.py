@@ -1,0 +1,217 @@
+"""The equations that carry derivatives along a path, and sum up those of its log-likelihood."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from jumpkit._compiler.expr.facts import slots_named
+from jumpkit._compiler.expr.graph import TIME, Expr, apply, constant, load, walk, where
+from jumpkit._gradients.directions import Directions, Unseen
+from jumpkit._gradients.graphs import Effect, Graphs
+from jumpkit._gradients.influence import Influence, bits, reads
+from jumpkit._gradients.partials import partials, times, total
+from jumpkit._native.frame import DRAWS
+
+_MOST_TANGENTS = 100_000
+_ZERO = constant(0.0)
+
+LIKELIHOOD, BLIND = "likelihood", "blind"
+"""Keys of sums. That of a derivative is its direction; `BLIND` comes paired with a name's number."""
+
+
+class Tangents:
+    """A model with more variables, whose slots are numbered from `graphs.size` on.
+
+    The log-likelihood of a path is the sum of the logarithms of the rates at its events, less the
+    integral of the total rate. An integrand that varies between events joins the flow. One that
+    does not is added up just before any effect that changes it, so it needs no ODE.
+
+    Args:
+        observed: The events are data. Then the log-likelihood itself is summed too. If they are
+            not, it is noted whenever a rate is 0 and its derivative is not: events that a change
+            would make possible are on no path.
+
+    Attributes:
+        places: The slot of the derivative of a slot in a direction, unless that is always 1.
+        clocks: The slots that start at the first time. The other sums start at 0.
+        drift, effects: The model's, with the new equations.
+        count: The number of new slots.
+    """
+
+    def __init__(
+        self,
+        graphs: Graphs,
+        directions: Directions,
+        seeds: Iterable[tuple[int, int]],
+        observed: bool,
+    ) -> None:
+        self.graphs, self._directions, self._observed = graphs, directions, observed
+        self._influence = Influence(graphs, directions, seeds)
+        self.masks, self.count, self.clocks = self._influence.masks, 0, list[int]()
+        self._changing = {*graphs.drift, *(s for each in graphs.effects for s in each.stores)}
+        self.places = self._place_tangents()
+        self._sums: dict[Any, list[Expr]] = {}
+        self._counters: dict[Any, int] = {}
+        self.drift = graphs.drift | self._following(graphs.drift)
+        self.effects = [self._extended(number) for number in range(len(graphs.effects))]
+        integrands: dict[Any, list[Expr]] = {}
+        for jump, rate in enumerate(graphs.rates):
+            for key, term in self._add_rate(jump, rate):
+                integrands.setdefault(key, []).append(term)
+        self._integrate(integrands)
+
+    def sum(self, key: Any) -> Expr:
+        """One of the sums, up to the present."""
+        own = [load(self._counters[key])] if key in self._counters else []
+        return total([*own, *self._sums.get(key, ())])
+
+    def derivatives(self, root: Expr) -> dict[int, Expr]:
+        """Those of an expression, by direction, with the events held fixed."""
+        terms: dict[int, list[Expr]] = {}
+        for slot, partial in partials(root, self.masks).items():
+            for k in bits(self.masks[slot]):
+                tangent = load(self.places[slot, k]) if (slot, k) in self.places else 1.0
+                terms.setdefault(k, []).append(times(partial, tangent))
+        return {k: total(each) for k, each in terms.items()}
+
+    def _new(self) -> int:
+        self.count += 1
+        return self.graphs.size + self.count - 1
+
+    def _place_tangents(self) -> dict[tuple[int, int], int]:
+        if (count := sum(mask.bit_count() for mask in self.masks)) > _MOST_TANGENTS:
+            raise Unseen(f"it would take {count:,} equations to follow so many parameters at once")
+        own = self._directions.slots.tolist()
+        return {
+            (slot, k): self._new()
+            for slot, mask in enumerate(self.masks)
+            for k in bits(mask)
+            if slot in self._changing or slot != own[k]
+        }
+
+    def _following(self, equations: dict[int, Expr]) -> dict[int, Expr]:
+        """For the right-hand sides of some slots, those of their derivatives."""
+        found = {}
+        for slot, x in equations.items():
+            slopes = self.derivatives(x) if self.masks[slot] else {}
+            found |= {self.places[slot, k]: slopes.get(k, _ZERO) for k in bits(self.masks[slot])}
+        return found
+
+    def _extended(self, number: int) -> Effect:
+        old = self.graphs.effects[number]
+        new = {s: x for s, x in self._following(old.stores).items() if x is not load(s)}
+        effect = Effect(old.label, old.stores | new, old.result)
+        for x in walk([self.graphs.delays.get(number, _ZERO)]):
+            if x.op == "draw":
+                self._refuse_chance("a delay")
+                self._influence.refuse(_slots(x.args), "shapes the random draw of a delay")
+        for x in walk(old.stores.values()):
+            if x.op == "draw":
+                self._refuse_chance(old.label)
+                self._add_draw(effect, x)
+        return effect
+
+    def _refuse_chance(self, label: str) -> None:
+        if self._observed:
+            raise Unseen(f"{label} is random, so the events do not settle the state")
+
+    def _add(self, effect: Effect, key: Any, term: Expr) -> None:
+        """Have an effect add to a sum."""
+        if key not in self._counters:
+            self._counters[key] = self._new()
+        slot = self._counters[key]
+        effect.stores[slot] = effect.stores.get(slot, load(slot)) + term
+
+    def _add_draw(self, effect: Effect, draw: Expr) -> None:
+        """The derivative of the logarithm of its density."""
+        law, (a, b) = DRAWS[draw.payload[0]], draw.args
+        for arg in draw.args:
+            self._influence.refuse(reads(arg).stepped, f"moves a threshold in {effect.label}")
+        if law == "standard_gamma":
+            shape, slope = a, apply("log", draw) - apply("digamma", a)
+        elif law == "poisson":
+            shape, slope = a, draw / a - 1.0
+        elif law == "geometric":
+            shape, slope = a, 1.0 / a - (draw - 1.0) / (1.0 - a)
+        elif law == "binomial":
+            shape, slope = b, where(a == 0.0, 0.0, draw / b - (a - draw) / (1.0 - b))
+        else:
+            return
+        for k, tangent in self.derivatives(shape).items():
+            # A draw on the side of a branch that is not taken may be impossible, and so NaN.
+            counts, finite = (tangent != 0.0) & (draw == draw), abs(slope) < float("inf")
+            self._add(effect, k, where(counts & finite, slope * tangent, 0.0))
+            self._add(effect, self._blind(k), counts & ~finite)
+
+    def _blind(self, direction: int) -> tuple[str, int]:
+        return BLIND, int(self._directions.owners[direction])
+
+    def _add_rate(self, jump: int, rate: Expr) -> Iterator[tuple[Any, Expr]]:
+        """Add what the jump's events contribute, and yield its terms of the integrands."""
+        effect, slopes = self.effects[jump], self.derivatives(rate)
+        yield from ((k, -slope) for k, slope in slopes.items())
+        if self._observed:
+            self._add(effect, LIKELIHOOD, apply("log", rate))
+            yield LIKELIHOOD, -rate
+        watched = False
+        for factor in _factors(rate):
+            own = self.derivatives(factor.args[0] if factor.op == "exp" else factor)
+            for k, slope in own.items():
+                self._add(effect, k, slope if factor.op == "exp" else slope / factor)
+            if own and factor.op != "exp" and not self._observed:
+                if _reads_time(factor) or not self._changing.isdisjoint(_slots([factor])):
+                    watched = True
+                else:  # A rate constant can be looked at once.
+                    for key, flag in self._vanishing(factor, own):
+                        self._sums.setdefault(key, []).append(flag)
+        if watched:
+            yield from self._vanishing(rate, slopes)
+
+    def _vanishing(self, x: Expr, slopes: dict[int, Expr]) -> Iterator[tuple[Any, Expr]]:
+        sizes: dict[Any, list[Expr]] = {}
+        for k, slope in slopes.items():
+            sizes.setdefault(self._blind(k), []).append(slope * slope)
+        return ((key, where(x > 0.0, 0.0, total(each))) for key, each in sizes.items())
+
+    def _integrate(self, integrands: dict[Any, list[Expr]]) -> None:
+        writers: dict[int, set[int]] = {}
+        for number, effect in enumerate(self.effects):
+            for slot in effect.stores:
+                writers.setdefault(slot, set()).add(number)
+        clocks: dict[frozenset[int], int] = {}
+        for key, terms in integrands.items():
+            varying, steady = list[Expr](), list[Expr]()
+            for x in terms:
+                varies = _reads_time(x) or not self.drift.keys().isdisjoint(_slots([x]))
+                (varying if varies else steady).append(x)
+            if varying:
+                self.drift[slot := self._new()] = total(varying)
+                self._sums.setdefault(key, []).append(load(slot))
+            if steady:
+                movers = frozenset(n for s in _slots(steady) for n in writers.get(s, ()))
+                if movers not in clocks:
+                    clocks[movers] = self._new()
+                since = times(total(steady), TIME - load(clocks[movers]))
+                self._sums.setdefault(key, []).append(since)
+                for number in sorted(movers):
+                    self._add(self.effects[number], key, since)
+                    self.effects[number].stores[clocks[movers]] = TIME
+        self.clocks = list(clocks.values())
+
+
+def _factors(x: Expr) -> list[Expr]:
+    if x.op == "unless":
+        return _factors(x.args[0])
+    return [*_factors(x.args[0]), *_factors(x.args[1])] if x.op == "multiply" else [x]
+
+
+def _slots(roots: Iterable[Expr]) -> set[int]:
+    """All that may be read, in any way."""
+    roots = list(roots)
+    functions = {x.payload.function for x in walk(roots) if x.op == "foreign"}
+    return set(slots_named(roots).tolist()).union(*(each.slots for each in functions))
+
+
+def _reads_time(root: Expr) -> bool:
+    return any(
+        x is TIME or (x.op == "foreign" and x.payload.function.reads_time) for x in walk([root])
+    )

@@ -42,6 +42,9 @@ from jumpkit._results.solution import Solution
 if TYPE_CHECKING:
     from jumpkit._driver.comparing.compare import compare
     from jumpkit._driver.stepping import Simulation, init
+    from jumpkit._gradients.coupling import couple
+    from jumpkit._gradients.expectation import expectation
+    from jumpkit._gradients.gradient import gradient
     from jumpkit._hawkes.process import Hawkes
     from jumpkit._io.event_files import read_events
     from jumpkit._io.netcdf import load_result
@@ -80,7 +83,10 @@ __all__ = [
     "When",
     "aggregators",
     "compare",
+    "couple",
     "ensemble",
+    "expectation",
+    "gradient",
     "init",
     "load",
     "load_result",
@@ -96,6 +102,9 @@ _ON_FIRST_USE = {
     "Hawkes": "jumpkit._hawkes.process",
     "RegularJump": "jumpkit._model.regular",
     "compare": "jumpkit._driver.comparing.compare",
+    "couple": "jumpkit._gradients.coupling",
+    "expectation": "jumpkit._gradients.expectation",
+    "gradient": "jumpkit._gradients.gradient",
     "load_result": "jumpkit._io.netcdf",
     "read_events": "jumpkit._io.event_files",
 }

@@ -1,5 +1,6 @@
 """The equations that carry derivatives along a path, and sum up those of its log-likelihood."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -15,7 +16,7 @@ _MOST_TANGENTS = 100_000
 _ZERO = constant(0.0)
 
 LIKELIHOOD, BLIND = "likelihood", "blind"
-"""Keys of sums. That of a derivative is its direction; `BLIND` comes paired with a name's number."""
+"""Keys of sums. A derivative's is its direction; `BLIND` is paired with a name's number."""
 
 
 class Tangents:
@@ -51,13 +52,19 @@ class Tangents:
         self.places = self._place_tangents()
         self._sums: dict[Any, list[Expr]] = {}
         self._counters: dict[Any, int] = {}
-        self.drift = graphs.drift | self._following(graphs.drift)
+        following = self._following(graphs.drift)
+        self.drift = graphs.drift | {slot: _quiet(x) for slot, x in following.items()}
         self.effects = [self._extended(number) for number in range(len(graphs.effects))]
         integrands: dict[Any, list[Expr]] = {}
+        timed = []
         for jump, rate in enumerate(graphs.rates):
-            for key, term in self._add_rate(jump, rate):
+            terms = list(self._add_rate(jump, rate))
+            timed += [rate] * bool(terms and TIME.key in {x.key for x in walk([rate])})
+            for key, term in terms:
                 integrands.setdefault(key, []).append(term)
         self._integrate(integrands)
+        if timed:  # Nothing reads it. It stops the solver wherever one of these rates turns.
+            self.drift[self._new()] = total(timed)
 
     def sum(self, key: Any) -> Expr:
         """One of the sums, up to the present."""
@@ -138,7 +145,7 @@ class Tangents:
             return
         for k, tangent in self.derivatives(shape).items():
             # A draw on the side of a branch that is not taken may be impossible, and so NaN.
-            counts, finite = (tangent != 0.0) & (draw == draw), abs(slope) < float("inf")
+            counts, finite = (tangent != 0.0) & (draw == draw), abs(slope) < math.inf
             self._add(effect, k, where(counts & finite, slope * tangent, 0.0))
             self._add(effect, self._blind(k), counts & ~finite)
 
@@ -170,7 +177,8 @@ class Tangents:
         sizes: dict[Any, list[Expr]] = {}
         for k, slope in slopes.items():
             sizes.setdefault(self._blind(k), []).append(slope * slope)
-        return ((key, where(x > 0.0, 0.0, total(each))) for key, each in sizes.items())
+        is_zero = apply("power", 0.0, x * x)  # For a comparison, the solver would search ahead.
+        return ((key, is_zero * total(each)) for key, each in sizes.items())
 
     def _integrate(self, integrands: dict[Any, list[Expr]]) -> None:
         writers: dict[int, set[int]] = {}
@@ -184,7 +192,7 @@ class Tangents:
                 varies = _reads_time(x) or not self.drift.keys().isdisjoint(_slots([x]))
                 (varying if varies else steady).append(x)
             if varying:
-                self.drift[slot := self._new()] = total(varying)
+                self.drift[slot := self._new()] = _quiet(total(varying))
                 self._sums.setdefault(key, []).append(load(slot))
             if steady:
                 movers = frozenset(n for s in _slots(steady) for n in writers.get(s, ()))
@@ -196,6 +204,14 @@ class Tangents:
                     self._add(self.effects[number], key, since)
                     self.effects[number].stores[clocks[movers]] = TIME
         self.clocks = list(clocks.values())
+
+
+def _quiet(x: Expr) -> Expr:
+    """The same value. The solver still stops where it switches, but not at its peaks and troughs.
+
+    Those of the model's own functions already show where something happens.
+    """
+    return apply("within", x, -math.inf, math.inf)
 
 
 def _factors(x: Expr) -> list[Expr]:

@@ -1,0 +1,229 @@
+"""The two ways from paths to the derivative of an expectation."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jumpkit._base.errors import ModelError, SimulationError, unknown_name
+from jumpkit._base.interrupts import check
+from jumpkit._compiler.program.program import compile_problem
+from jumpkit._driver.ensembles.job import joined, run_chunk
+from jumpkit._driver.plan import Plan
+from jumpkit._engine.tables import MAX_EVENTS
+from jumpkit._gradients.coupling import couple, recoupled
+from jumpkit._gradients.directions import Directions, Unseen, replaced, values_of
+from jumpkit._gradients.moments import Moments
+from jumpkit._gradients.sensitivity import REPORT, Sensitivity
+from jumpkit._model.layout import Derived
+from jumpkit._model.problem import JumpProblem
+from jumpkit._native.struct import Floats
+
+OBJECTIVE = "the objective"
+
+_BLOCKS, _MOST_PATHS, _MOST_NUMBERS = 32, 8192, 1 << 19
+_LANES_FILLED = 8  # Times over, so that a block's own cost does not show.
+_UNDERFLOW = 1e-200  # A squared slope this small belongs to a rate that has only underflowed.
+
+
+class Question(NamedTuple):
+    """All that a worker needs.
+
+    Attributes:
+        problem: Its only observable is the objective.
+        names: With none, only the expectation itself is estimated.
+        options: Those of a `Plan`, with the seed and the times settled.
+    """
+
+    problem: JumpProblem
+    names: tuple[str, ...]
+    n: int
+    method: str
+    step: Any
+    options: dict[str, Any]
+
+    def estimator(self) -> "Estimator":
+        with _advised():
+            return METHODS[self.method](self) if self.names else Estimator(self)
+
+
+@contextlib.contextmanager
+def _advised() -> Iterator[None]:
+    try:
+        yield
+    except Unseen as reason:
+        raise ModelError(
+            f'the "score" method cannot give this gradient, because {reason}. Use method="coupled".'
+        ) from reason.__cause__
+
+
+class Estimator:
+    """This one estimates the expectation alone.
+
+    Attributes:
+        shape: That of the objective.
+        block: How many paths are run at a time.
+    """
+
+    directions: Directions
+
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self.shape = compile_problem(question.problem).fields[OBJECTIVE].shape
+        self._plan = self._prepare()
+        numbers = len(question.options["saveat"]) * (math.prod(self.shape) + 1)
+        numbers *= len(self.directions) + 1 if question.names else 1
+        together = self._plan.aggregator.paths_together
+        wanted = max(-(-question.n // _BLOCKS), _LANES_FILLED * together if together > 1 else 1)
+        self.block = max(min(wanted, -(-question.n // 2), _MOST_PATHS, _MOST_NUMBERS // numbers), 1)
+
+    def run(self, paths: range) -> Moments:
+        """The sums over some paths."""
+        return Moments.of(self._finite(self._data(self._plan, paths), paths), None, None)
+
+    def _prepare(self) -> Plan:
+        return self._planned(self.question.problem, OBJECTIVE)
+
+    def _planned(self, problem: JumpProblem, name: str) -> Plan:
+        plan = Plan(problem, many=True, save=name, **self.question.options)
+        if not plan.aggregator.exact:
+            raise ModelError(
+                f"a gradient needs exact paths, which {plan.aggregator.name!r} is not."
+            )
+        return plan
+
+    @staticmethod
+    def _data(plan: Plan, paths: range) -> Floats:
+        """A mean over the paths that did not fail would be biased, so none may."""
+        batch = joined(run_chunk(plan, paths, {}, lambda done: check()))
+        if batch.failures:
+            raise batch.failures[min(batch.failures)]
+        for k in np.flatnonzero(batch.outcomes["status"] == MAX_EVENTS):
+            raise SimulationError(f"path {paths[k]} reached `max_events`, so it has no objective.")
+        return batch.data
+
+    def _finite(self, values: Floats, paths: range) -> Floats:
+        if not np.isfinite(values).all():
+            path, row, _ = place = tuple(np.argwhere(~np.isfinite(values))[0])
+            raise ModelError(
+                f"the objective is {values[place]} on path {paths[path]} at "
+                f"t={self.question.options['saveat'][row]:g}, so it has no expectation."
+            )
+        return values
+
+
+class Score(Estimator):
+    """The derivative with the events held fixed, plus the centred objective times the score."""
+
+    def _prepare(self) -> Plan:
+        question = self.question
+        if question.step is not None:
+            raise ModelError('`step` goes with method="coupled".')
+        self.directions = Directions(question.problem, question.names)
+        self._made, extended = Sensitivity.of(question.problem, self.directions)
+        return self._planned(extended, REPORT)
+
+    def run(self, paths: range) -> Moments:
+        try:
+            data = self._data(self._plan, paths)
+        except SimulationError as error:
+            error.add_note(
+                'If the model itself runs, a derivative is at fault: use method="coupled".'
+            )
+            raise
+        values, pathwise, scores, blind = self._made.report(data)
+        self._finite(values, paths)
+        with _advised():
+            for k in np.flatnonzero((abs(blind) > _UNDERFLOW).any(axis=(0, 1))):
+                raise Unseen(
+                    f"a rate or a probability is 0 where its derivative by "
+                    f"{self.directions.names[k]!r} is not, so no path has the events that a change "
+                    "would bring"
+                )
+            for slopes in (scores, pathwise):
+                if slopes is not None and not np.isfinite(slopes).all():
+                    label = self.directions.label(np.argwhere(~np.isfinite(slopes))[0, -1])
+                    raise Unseen(f"a derivative by {label!r} is not finite")
+        return Moments.of(values, pathwise, scores)
+
+
+class Coupled(Estimator):
+    """Differences within split-coupled pairs, with a bias of the order of the step squared."""
+
+    def _prepare(self) -> Plan:
+        problem = self.question.problem
+        self.directions = Directions(problem, self.question.names)
+        values = values_of(problem)
+        self._pairs: list[tuple[int, float, Plan]] = []
+        for k, step in enumerate(self._steps(values).tolist()):
+            x = values[self.directions.slots[k]]
+            # Nothing need be valid below 0, so there the same order is had from one side.
+            rows = [(0, 1, 2.0), (0, 2, -0.5)] if x == 0 else [(-1, 1, 0.5)]
+            for low, high, weight in rows:
+                pair = _paired(*(self._shifted(k, x + side * step) for side in (low, high)))
+                self._pairs.append((k, weight / step, self._planned(pair, OBJECTIVE)))
+        return super()._prepare()
+
+    def _steps(self, values: Floats) -> Floats:
+        """By default they shrink as the paths grow, a little faster than is best for the error.
+
+        The bias then falls faster than the standard error, which does not include it.
+        """
+        directions, given = self.directions, self.question.step
+        named = given if isinstance(given, Mapping) else {}
+        for name in named.keys() - set(directions.names):
+            raise ModelError(f"`step`: {unknown_name('name', name, directions.names)}")
+        chosen = given is not None and not isinstance(given, Mapping)
+        fraction = _positive(given) if chosen else 0.25 * self.question.n**-0.25
+        steps = abs(values[directions.slots])
+        for owner, name in enumerate(directions.names):
+            own = directions.owners == owner
+            scale = steps[own].max(initial=0.0) or float(chosen)
+            if name not in named and not 0 < scale < math.inf and own.any():
+                raise ModelError(
+                    f"{name!r} is {scale:g}, so no step can be a fraction of it. Give one, as in "
+                    f"step={{{name!r}: 0.01}}."
+                )
+            relative = fraction * np.where(steps[own] > 0, steps[own], scale)
+            steps[own] = _positive(named[name]) if name in named else relative
+        return steps
+
+    def _shifted(self, direction: int, value: float) -> JumpProblem:
+        directions = self.directions
+        try:
+            problem = replaced(self.question.problem, {int(directions.slots[direction]): value})
+            compile_problem(problem).initial_values(problem)
+        except ModelError as error:
+            raise ModelError(
+                f"the model is not valid with {directions.label(direction)!r} at {value:g}: {error} "
+                f"Give a step at which it is, as in "
+                f"step={{{directions.names[directions.owners[direction]]!r}: 1}}."
+            ) from None
+        return problem
+
+    def run(self, paths: range) -> Moments:
+        values = self._finite(self._data(self._plan, paths), paths)
+        slopes = np.zeros((*values.shape, len(self.directions)))
+        for k, weight, plan in self._pairs:
+            both = self._finite(self._data(plan, paths), paths)
+            slopes[..., k] += weight * (both[..., 1::2] - both[..., 0::2])
+        return Moments.of(values, slopes, None)
+
+
+def _positive(step: Any) -> float:
+    if not (isinstance(step, Real) and 0 < float(step) < math.inf):
+        raise ModelError(f"a `step` must be a positive number; got {step!r}.")
+    return float(step)
+
+
+def _paired(a: JumpProblem, b: JumpProblem) -> JumpProblem:
+    """Pairs of the same two programs share their code."""
+    rules = tuple(x for x in a._given["p"].items() if isinstance(x[1], Derived))
+    pair = compile_problem(a).once((couple, compile_problem(b), rules), lambda: couple(a, b))
+    return recoupled(pair, a, b)
+
+
+METHODS: dict[str, type[Estimator]] = {"score": Score, "coupled": Coupled}

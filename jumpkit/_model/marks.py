@@ -26,6 +26,7 @@ def with_drawn_mark(jump: Any, family: bool) -> Callable[..., Any]:
             f"`mark` must be a function f({'i, ' * family}u, p, t, rng); got {draw!r:.60}."
         ) from None
     apply, extras = applying(jump, family)
+    unwanted = tuple(name for name in _EXTRAS if name not in extras)
 
     def marked(u: Any, p: Any, t: float, rng: Any) -> Any:
         mark = draw(u, p, t, rng)
@@ -39,7 +40,9 @@ def with_drawn_mark(jump: Any, family: bool) -> Callable[..., Any]:
 
     def marked_with_extras(*arguments: Any, rng: Any, history: Any) -> Any:
         mark, offered = draw(*arguments, rng), {"rng": rng, "history": history}
-        apply(*arguments, mark=mark, **{name: offered[name] for name in extras})
+        for name in unwanted:
+            offered.pop(name)
+        apply(*arguments, mark=mark, **offered)
         return mark
 
     affect: Any = marked_with_extras if extras else marked_member if family else marked

@@ -14,6 +14,7 @@ from jumpkit._native.frame import DRAWS
 
 _MOST_TANGENTS = 100_000
 _ZERO = constant(0.0)
+_ODE_ERROR = 1e-6  # How far below zero the error of an ODE may take a rate.
 
 LIKELIHOOD, BLIND = "likelihood", "blind"
 """Keys of sums. A derivative's is its direction; `BLIND` is paired with a name's number."""
@@ -158,7 +159,9 @@ class Tangents:
         yield from ((k, -slope) for k, slope in slopes.items())
         if self._observed:
             self._add(effect, LIKELIHOOD, apply("log", rate))
-            yield LIKELIHOOD, -rate
+            # A rate that is negative between the events would otherwise raise the likelihood.
+            least = -_ODE_ERROR if self.graphs.drift else 0.0
+            yield LIKELIHOOD, -apply("unless", rate, rate < least)
         watched = False
         for factor in _factors(rate):
             own = self.derivatives(factor.args[0] if factor.op == "exp" else factor)

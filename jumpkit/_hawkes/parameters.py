@@ -129,7 +129,7 @@ class Parameters:
             else:
                 values[name] = np.concatenate(list(map(np.ravel, parts)))
         if self._law is not None:
-            values["alpha"] = self._law.alpha
+            values["alpha"] = np.array(self._law.alpha)
         return {name: as_numbers("parameter", name, value) for name, value in values.items()}
 
     @cached_property

@@ -114,8 +114,10 @@ class LinearLikelihood:
             self._sizes = marks - model.productivity.reference
         self._wirings = _wirings(model)
         self._streams: dict[float, tuple[Stream, Any]] = {}
-        self._shapes: dict[Any, _Shape] = {}
-        self._inputs, self._shares = np.empty((2, len(self.times)))
+        self._passes: dict[int, Pass] = {}
+        self._key: list[bytes] | None = None
+        self._shaped: tuple[list[tuple[Part, _Shape]], Floats] = [], _NOTHING
+        self._inputs, self._shares = np.zeros((2, len(self.times)))
         self._settled: list[Any] = []  # The values for which those hold.
 
     def __call__(
@@ -125,8 +127,10 @@ class LinearLikelihood:
         model, weights, count = self.model, np.append(values["weights"], 0.0), len(self.times)
         baseline = np.broadcast_to(np.asarray(values["baseline"], float), model.n_nodes)
         parts, factors = self._parts(values)
-        inputs, shares, self._settled = self._inputs, self._shares, []
-        inputs[:] = 0.0
+        inputs, shares = self._inputs, self._shares
+        if not self._settled:  # The last call may have been cut short.
+            inputs[:] = 0.0
+        self._settled = []
         expected, found = self.duration * (model.scale @ baseline), []
         for part, shape in parts:
             wiring = self._wirings[part.owner]
@@ -144,11 +148,11 @@ class LinearLikelihood:
             shares=shares,
             by_node=np.zeros(model.n_nodes),
         )
-        compiled(add_baseline, Totals)(sums)
+        logs = compiled(add_baseline, Totals)(sums)
         self._settled = list(map(np.array, values.values()))
         with np.errstate(all="ignore"):
             scaled = self.counts @ np.log(np.where(self.counts, model.scale, 1.0))
-            value = float(np.log(inputs, out=inputs).sum() + scaled - expected)
+            value = float(logs + scaled - expected)
         if not (wanted and math.isfinite(value)):
             return value, {}
         slopes = {name: np.zeros(np.size(values[name])) for name in wanted}
@@ -221,16 +225,15 @@ class LinearLikelihood:
         return np.split(np.argsort(narrow, kind="stable"), np.cumsum(self.counts)[:-1])
 
     def _parts(self, values: Values) -> tuple[list[tuple[Part, _Shape]], Floats]:
-        """The parts of the kernels, and the productivities. The last shapes are remembered."""
-        alpha = float(values["alpha"]) if "alpha" in values else None
-        factors = self._factors if alpha is None else np.exp(alpha * self._sizes)
-        parts = parts_of(self.model._numbers, dict(values), 1.0)
-        keys = [(part.kernel, part.mass, alpha) for part in parts]
-        self._shapes = {
-            key: self._shapes.get(key) or self._shape(part, factors)
-            for key, part in zip(keys, parts, strict=True)
-        }
-        return [(part, self._shapes[key]) for key, part in zip(keys, parts, strict=True)], factors
+        """The parts of the kernels, and the productivities. The last are remembered."""
+        own = {name: x for name, x in values.items() if name not in ("baseline", "weights")}
+        key = [np.asarray(x, float).tobytes() for x in own.values()]
+        if key != self._key:
+            factors = np.exp(own["alpha"] * self._sizes) if "alpha" in own else self._factors
+            parts = parts_of(self.model._numbers, own, 1.0)
+            self._shaped = [(part, self._shape(part, factors)) for part in parts], factors
+            self._key = key
+        return self._shaped
 
     def _shape(self, part: Part, factors: Floats) -> _Shape:
         kernel: Any = part.kernel
@@ -241,7 +244,7 @@ class LinearLikelihood:
         height, slopes = part.mass * kernel.decay, np.array([part.mass, kernel.decay])
         return _Shape(np.array([kernel.decay]), np.array([height]), slopes, -height, areas)
 
-    def _by_sender(self, integral: Any, factors: Floats) -> Floats:
+    def _by_sender(self, integral: Any, factors: Floats) -> Any:
         each = integral(self._left)
         each[self._past] -= integral(self._aged)
         return np.bincount(self._senders, each * factors, self.model.n_nodes)
@@ -277,24 +280,36 @@ class LinearLikelihood:
         per_event: Floats,
         sloped: bool = False,
     ) -> Pass:
+        """With no `numbers` it is a new one, whose edges may be changed."""
         wiring, (stream, senders) = self._wirings[part.owner], self._stream(part.kernel)
         stream.amounts = factors if senders is None else np.append(factors, 0.0)[senders]
-        levels, moments = aligned(2 * _padded(self.model.n_nodes)).reshape(2, -1)
-        return Pass(
-            stream=stream,
-            decays=shape.decays,
-            heights=shape.heights,
-            starts=wiring.starts,
-            others=wiring.targets,
-            dense=wiring.dense,
-            numbers=numbers,
-            per_event=per_event,
-            levels=levels,
-            moments=moments,
-            slopes=shape.slopes if sloped else _NOTHING,
-            ramp=shape.ramp * sloped,
-            derivatives=np.zeros(2 * len(per_event) * sloped),
-        )
+        work, size = self._passes.get(part.owner), _padded(self.model.n_nodes)
+        changing: dict[str, Any] = {
+            "decays": shape.decays,
+            "heights": shape.heights,
+            "numbers": numbers,
+            "per_event": per_event,
+            "slopes": shape.slopes if sloped else _NOTHING,
+            "ramp": shape.ramp * sloped,
+            "derivatives": np.zeros(2 * len(per_event)) if sloped else _NOTHING,
+        }
+        if work is None or not len(numbers):
+            levels, moments = aligned(2 * size).reshape(2, -1)
+            work = Pass(
+                stream=stream,
+                starts=wiring.starts,
+                others=wiring.targets,
+                width=size * wiring.dense,
+                levels=levels,
+                moments=moments,
+                **changing,
+            )
+            return self._passes.setdefault(part.owner, work) if len(numbers) else work
+        for name, value in changing.items():
+            if getattr(work, name) is not value:
+                setattr(work, name, value)
+        work.levels[:] = 0.0
+        return work
 
     def _stream(self, kernel: Kernel) -> tuple[Stream, Any]:
         """The stream for a kernel's lag, and the sender of each item unless that is its place."""

@@ -78,7 +78,7 @@ class Pass(Struct):
 
     Attributes:
         starts, others: The edges of each node, and the nodes at their far ends.
-        dense: Whether every node has an edge to every node, in order and in whole blocks.
+        width: If every node has an edge to every node, how many with the padding; or else 0.
         numbers: A number for each edge.
         per_event: A number for each event that is asked about.
         slopes: Heights for two derivatives of the kernel, one after the other; or nothing.
@@ -91,7 +91,7 @@ class Pass(Struct):
     heights: Floats
     starts: Ints
     others: Ints
-    dense: bool
+    width: int
     numbers: Floats
     per_event: Floats
     levels: Floats
@@ -99,6 +99,7 @@ class Pass(Struct):
     slopes: Floats
     ramp: float
     derivatives: Floats
+    units: Floats = np.eye(BLOCK).ravel()
 
 
 @kernel
@@ -109,13 +110,13 @@ def _rescale(levels: Floats, decay: float, shift: float) -> None:
 
 
 @inline_kernel
-def _add(levels: Floats, amount: float, weights: Floats, targets: Ints, dense: bool) -> None:
-    if dense:
-        for block in range(len(weights) // BLOCK):
-            block_add(levels, block * BLOCK, amount, weights, block * BLOCK)
-    else:
-        for k in range(len(weights)):
-            levels[targets[k]] += amount * weights[k]
+def _add_row(
+    totals: Floats, start: int, amount: float, row: Floats, first: int, width: int
+) -> None:
+    k = 0
+    while k < width:
+        block_add(totals, start + k, amount, row, first + k)
+        k += BLOCK
 
 
 @kernel
@@ -124,7 +125,7 @@ def excite(work: Pass) -> float:
     stream, levels, moments, inputs = work.stream, work.levels, work.moments, work.per_event
     nodes, asks, amounts = stream.nodes, stream.asks, stream.amounts
     ages, shifts, growths = stream.ages, stream.shifts, stream.growths
-    starts, targets, weights, dense = work.starts, work.others, work.numbers, work.dense
+    starts, targets, weights, width = work.starts, work.others, work.numbers, work.width
     derivatives, ramp, count = work.derivatives, work.ramp, len(work.decays)
     for part in range(count):
         decay, height, sloped = work.decays[part], work.heights[part], len(work.slopes) > 0
@@ -146,11 +147,16 @@ def excite(work: Pass) -> float:
                     waited = ages[n] * level - moments[node] * fade
                     derivatives[event] += first * level + ramp * waited
                     derivatives[len(inputs) + event] += second * level
-            if amounts[n] != 0.0:
-                low, high, amount = starts[node], starts[node + 1], amounts[n] * growths[n]
-                _add(levels, amount, weights[low:high], targets[low:high], dense)
+            amount = amounts[n] * growths[n]
+            if width:
+                _add_row(levels, 0, amount, weights, node * width, width)
                 if ramp != 0.0:
-                    _add(moments, amount * ages[n], weights[low:high], targets[low:high], dense)
+                    _add_row(moments, 0, amount * ages[n], weights, node * width, width)
+            elif amount != 0.0:
+                for edge in range(starts[node], starts[node + 1]):
+                    levels[targets[edge]] += amount * weights[edge]
+                    if ramp != 0.0:
+                        moments[targets[edge]] += amount * ages[n] * weights[edge]
     return 0.0
 
 
@@ -160,30 +166,30 @@ def pull_back(work: Pass) -> float:
     weighted by its entry of `per_event`."""
     stream, levels, factors = work.stream, work.levels, work.per_event
     nodes, asks, amounts = stream.nodes, stream.asks, stream.amounts
-    shifts, growths = stream.shifts, stream.growths
-    starts, targets, numbers, dense = work.starts, work.others, work.numbers, work.dense
+    shifts, growths, units = stream.shifts, stream.growths, work.units
+    starts, targets, numbers, width = work.starts, work.others, work.numbers, work.width
     for part in range(len(work.decays)):
         decay, height = work.decays[part], work.heights[part]
         stream.grow(decay)
         for n in range(len(nodes) - 1, -1, -1):
             node, amount = nodes[n], amounts[n] * growths[n]
-            if amount != 0.0:
-                low = starts[node]
-                totals = numbers[low : starts[node + 1]]
-                if dense:
-                    _add(totals, amount, levels, targets, True)
-                else:
-                    for k in range(len(totals)):
-                        totals[k] += amount * levels[targets[low + k]]
-            if asks[n] >= 0:
-                levels[node] += height * factors[asks[n]] / growths[n]
+            asked = height * factors[asks[n]] / growths[n] if asks[n] >= 0 else 0.0
+            if width:
+                _add_row(numbers, node * width, amount, levels, 0, width)
+                # A block cannot be read soon after one of its numbers was written, so all are.
+                lane = node & (BLOCK - 1)
+                block_add(levels, node - lane, asked, units, lane * BLOCK)
+            else:
+                for edge in range(starts[node], starts[node + 1]):
+                    numbers[edge] += amount * levels[targets[edge]]
+                levels[node] += asked
             if shifts[n] != 0.0:
                 _rescale(levels, decay, shifts[n])
     return 0.0
 
 
 class Totals(Struct):
-    """For each event, its input and the inverse of that; for each node, the sum of the inverses."""
+    """By event, its input and the inverse of its rate; by node, the sum of those inverses."""
 
     nodes: Ints
     baseline: Floats
@@ -194,14 +200,19 @@ class Totals(Struct):
 
 @kernel
 def add_baseline(totals: Totals) -> float:
-    """Complete the inputs, and fill in what follows from them."""
+    """Fill in the rest, and return the sum of the logarithms. The inputs are left at 0."""
     nodes, baseline, inputs = totals.nodes, totals.baseline, totals.inputs
     shares, by_node = totals.shares, totals.by_node
+    logs, product = 0.0, 1.0
     for event in range(len(nodes)):
         total = inputs[event] + baseline[nodes[event]]
-        inputs[event], shares[event] = total, 1.0 / total
-        by_node[nodes[event]] += shares[event]
-    return 0.0
+        inputs[event], shares[event] = 0.0, 1.0 / total
+        by_node[nodes[event]] += 1.0 / total
+        if 1e-100 < total < 1e100 and 1e-100 < product < 1e100:  # A product is cheaper than a log.
+            product *= total
+        else:
+            logs, product = logs + math.log(product) + math.log(total), 1.0
+    return logs + math.log(product)
 
 
 class Table(Struct):

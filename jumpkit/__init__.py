@@ -42,6 +42,11 @@ from jumpkit._results.solution import Solution
 if TYPE_CHECKING:
     from jumpkit._driver.comparing.compare import compare
     from jumpkit._driver.stepping import Simulation, init
+    from jumpkit._fitting.filtering import Filtered, particle_filter
+    from jumpkit._fitting.fit import fit
+    from jumpkit._fitting.likelihood import likelihood
+    from jumpkit._fitting.observations import Observations
+    from jumpkit._fitting.result import Fit
     from jumpkit._gradients.coupling import couple
     from jumpkit._gradients.expectation import expectation
     from jumpkit._gradients.gradient import gradient
@@ -61,6 +66,8 @@ __all__ = [
     "Ensemble",
     "Events",
     "ExplosionError",
+    "Filtered",
+    "Fit",
     "Hawkes",
     "IntegrationError",
     "Jump",
@@ -71,6 +78,7 @@ __all__ = [
     "MassActionJump",
     "MemoryLimitError",
     "ModelError",
+    "Observations",
     "RateError",
     "RegularJump",
     "Simulation",
@@ -86,10 +94,13 @@ __all__ = [
     "couple",
     "ensemble",
     "expectation",
+    "fit",
     "gradient",
     "init",
+    "likelihood",
     "load",
     "load_result",
+    "particle_filter",
     "read_events",
     "settings",
     "solve",
@@ -99,6 +110,12 @@ __all__ = [
 _ON_FIRST_USE = {
     "Simulation": "jumpkit._driver.stepping",
     "init": "jumpkit._driver.stepping",
+    "Fit": "jumpkit._fitting.result",
+    "fit": "jumpkit._fitting.fit",
+    "likelihood": "jumpkit._fitting.likelihood",
+    "Filtered": "jumpkit._fitting.filtering",
+    "particle_filter": "jumpkit._fitting.filtering",
+    "Observations": "jumpkit._fitting.observations",
     "Hawkes": "jumpkit._hawkes.process",
     "RegularJump": "jumpkit._model.regular",
     "compare": "jumpkit._driver.comparing.compare",

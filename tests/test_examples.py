@@ -31,6 +31,8 @@ def example(name):
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example_prints_or_plots(path, tmp_path, capsys, monkeypatch):
+    if "import blackjax" in path.read_text():
+        pytest.importorskip("blackjax")
     monkeypatch.setattr("sys.argv", [str(path)])
     runpy.run_path(str(path), run_name="__main__")
     assert capsys.readouterr().out or list(tmp_path.glob("*.png"))

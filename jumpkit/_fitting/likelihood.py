@@ -1,0 +1,113 @@
+"""`likelihood`: the log-likelihood of events as a JAX function."""
+
+import functools
+import math
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jumpkit._base.errors import JumpkitWarning, ModelError
+from jumpkit._fitting.choice import surface_of
+from jumpkit._fitting.trials import trials_of
+from jumpkit._fitting.unknowns import Unknowns, checked_names, parameters_of
+from jumpkit._model.problem import JumpProblem
+
+_COARSEST = 0.01  # The rounding of a log-likelihood, beyond which a sampler would feel it.
+
+
+def likelihood(
+    problem: JumpProblem, events: Any, **options: Any
+) -> Callable[[Mapping[str, Any]], Any]:
+    """The log-likelihood of events as `f(params)`, for `jax.jit`, `grad`, `vmap` and `scan`.
+
+    `params` is a dict of those to vary; the rest keep the problem's values. Where the model is not
+    valid, or an event is impossible, the value is minus infinity and the gradient 0. There are no
+    second derivatives. The events and the options are as for `fit`.
+
+    Example:
+        `jax.grad(jk.likelihood(model, events))({"decay": 2.0})`
+    """
+    known, paths = parameters_of(problem), trials_of(events, problem, options)
+
+    @functools.cache
+    def of_names(names: tuple[str, ...]) -> Any:
+        return _differentiable(_Callback(paths, Unknowns(problem, names)))
+
+    def log_likelihood(params: Mapping[str, Any]) -> Any:
+        if not isinstance(params, Mapping):
+            raise ModelError(f"`params` must be a dict of those to vary; got {params!r:.60}.")
+        names = sorted(checked_names(problem, params))
+        arrays = [jnp.asarray(params[name], float) for name in names]
+        for name, array in zip(names, arrays, strict=True):
+            if array.shape != np.shape(known[name]):
+                raise ModelError(
+                    f"the parameter {name!r} has shape {np.shape(known[name])}, not {array.shape}."
+                )
+        return of_names(tuple(names))(jnp.concatenate([array.ravel() for array in arrays]))
+
+    return log_likelihood
+
+
+class _Callback:
+    """Numbers cross as their bits, since JAX's own threads may not know that doubles are on."""
+
+    def __init__(self, paths: Any, unknowns: Unknowns) -> None:
+        self._surface, self._lock = surface_of(paths, unknowns), threading.Lock()
+        size = abs(self._surface.value(unknowns.start))
+        if _COARSEST < size * jnp.finfo(jnp.result_type(float)).eps < math.inf:
+            warnings.warn(
+                f"the log-likelihood is about {size:.0f} in size, too much for single precision. "
+                'Call jax.config.update("jax_enable_x64", True) first.',
+                JumpkitWarning,
+                stacklevel=4,
+            )
+
+    def __call__(self, bits: Any, kind: Any, sloped: bool) -> Any:
+        x, surface = np.array(bits).reshape(-1).view(kind).astype(float), self._surface
+        found = np.append(-math.inf, np.zeros(len(x)))
+        if (x >= surface.unknowns.lower).all():
+            with self._lock:  # A surface has one work space.
+                value, gradient = surface(x) if sloped else (surface.value(x), found[1:])
+            found = np.append(value, gradient) if math.isfinite(value) else found
+        return found.astype(kind).view(np.uint32).reshape(len(found), *np.shape(bits)[1:])
+
+
+def _differentiable(callback: _Callback) -> Any:
+    def evaluate(x: Any, sloped: bool) -> Any:
+        bits = jax.lax.bitcast_convert_type(x, jnp.uint32)
+        result = jax.ShapeDtypeStruct((len(x) + 1, *bits.shape[1:]), jnp.uint32)
+        found = jax.pure_callback(
+            callbacks(x.dtype, sloped), result, bits, vmap_method="sequential"
+        )
+        return jax.lax.bitcast_convert_type(found, x.dtype)
+
+    @functools.cache  # A new function would be compiled anew.
+    def callbacks(kind: Any, sloped: bool) -> Any:
+        return functools.partial(callback, kind=kind, sloped=sloped)
+
+    @jax.custom_jvp
+    def function(x: Any) -> Any:
+        return evaluate(x, False)[0]
+
+    @function.defjvp
+    def slope(primals: Any, tangents: Any) -> Any:
+        found = _first_order(evaluate)(primals[0])
+        return found[0], found[1:] @ tangents[0]
+
+    return function
+
+
+def _first_order(evaluate: Any) -> Any:
+    """Bits have no derivative, so a second one would come out as 0 if it were not refused."""
+    function = jax.custom_jvp(lambda x: evaluate(x, True))
+
+    @function.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise ModelError("the likelihood has no second derivatives. `fit` gives standard errors.")
+
+    return function

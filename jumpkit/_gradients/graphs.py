@@ -128,6 +128,12 @@ class Graphs:
         return stores
 
 
+def pinned_slots(program: Program) -> list[int]:
+    """Those of the parameters whose values are compiled in."""
+    fields, pinned = program.parameters, program.storage.assumptions.pinned
+    return [fields[name].start + int(k) for name, x in pinned.items() for k in np.flatnonzero(x)]
+
+
 def is_at(position: Expr, region: Region, slot: int) -> Expr:
     """Whether a lookup at this position reads this slot."""
     clipped = apply("fmin", apply("fmax", apply("floor", position), 0.0), region.size - 1)

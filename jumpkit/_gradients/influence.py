@@ -9,7 +9,7 @@ from jumpkit._compiler.expr.graph import OPERATIONS, Expr, constant, rewrite
 from jumpkit._compiler.expr.tables import region_read
 from jumpkit._compiler.program.effects import FREE
 from jumpkit._gradients.directions import Directions, Unseen
-from jumpkit._gradients.graphs import Graphs
+from jumpkit._gradients.graphs import Graphs, pinned_slots
 from jumpkit._native.frame import DRAWS
 
 _ZERO = constant(0.0)
@@ -65,7 +65,7 @@ def _whole_arguments(draw: Expr) -> tuple[Expr, ...]:
 
 
 def _is_seamless(choice: Expr) -> bool:
-    """Whether the two sides are plainly equal where the condition turns, as in `x if x > 0 else 0`."""
+    """Whether the sides are plainly equal where the condition turns, as in `x if x > 0 else 0`."""
     condition, *sides = choice.args
     if condition.op not in ("less", "less_equal"):
         return False
@@ -105,7 +105,7 @@ class Influence:
         self.masks = [0] * graphs.size
         for slot, direction in seeds:
             self.masks[slot] |= 1 << direction
-        self._refuse_pinned()
+        self.refuse(pinned_slots(graphs.program), "gives the model its structure")
         changes = [("the flow", slot, reads(x)) for slot, x in graphs.drift.items()]
         for effect in graphs.effects:
             changes += [(effect.label, slot, reads(x)) for slot, x in effect.stores.items()]
@@ -146,12 +146,6 @@ class Influence:
                 if masks[source] & ~masks[slot]:
                     masks[slot] |= masks[source]
                     waiting.add(slot)
-
-    def _refuse_pinned(self) -> None:
-        fields = self._graphs.problem._parameters.fields
-        for name, pinned in self._graphs.program.storage.assumptions.pinned.items():
-            slots = (fields[name].start + np.flatnonzero(pinned)).tolist()
-            self.refuse(slots, "gives the model its structure, and is compiled in")
 
     def _refuse_timing(self) -> None:
         """Only the times of jumps have a density."""

@@ -23,7 +23,8 @@ from jumpkit._model.layout import Field
 
 _INTO_VALUES = """
 define double @relay(ptr %values, double %t, i64 %i, ptr %out, ptr %frame) {{
-    %r = call double inttoptr (i64 {} to ptr)(ptr %values, double %t, i64 %i, ptr %values, ptr %frame)
+    %r = call double inttoptr (i64 {} to ptr)(
+        ptr %values, double %t, i64 %i, ptr %values, ptr %frame)
     ret double %r
 }}"""
 
@@ -95,7 +96,7 @@ class JaxFunction:
         return known[key]  # type: ignore[no-any-return]
 
     def _relayed(self, fetched: list[Expr], flows: bool) -> list[Expr]:
-        """A graph that calls several functions has no `out` for them, so they write to the values."""
+        """A graph has no `out` to spare for the functions it calls, so they write to the values."""
         routine = fetched[0].args[0].payload
         reach = routine.reach if self.reads_time else routine.reach._replace(time=False)
         time = TIME if self.reads_time or flows else constant(0.0)

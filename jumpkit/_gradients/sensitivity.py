@@ -1,5 +1,6 @@
 """The problem that simulates a model together with its derivatives."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jumpkit._base.errors import ModelError
 from jumpkit._compiler.expr.graph import Expr, constant, load, node, rewrite, walk
 from jumpkit._compiler.expr.tables import Region, region_read
 from jumpkit._compiler.frontend.translate import Pretraced, Translator
@@ -16,7 +18,7 @@ from jumpkit._compiler.program.program import Program, compile_problem
 from jumpkit._compiler.tracing.context import NO
 from jumpkit._compiler.tracing.trace import Trace
 from jumpkit._gradients.directions import Directions, replaced, values_of
-from jumpkit._gradients.graphs import Graphs
+from jumpkit._gradients.graphs import Graphs, pinned_slots
 from jumpkit._gradients.tangents import BLIND, LIKELIHOOD, Tangents
 from jumpkit._model.callbacks import At, Callback, StopWhen
 from jumpkit._model.jumps import Jump
@@ -70,7 +72,7 @@ class Sensitivity:
     ) -> tuple["Sensitivity", JumpProblem]:
         """The transformation for a `plain` problem, and what it makes of that."""
         seeds = directions.seeds(problem)
-        program = _generic_program(problem, directions)
+        program = _generic_program(problem, [slot for slot, _ in seeds])
 
         def build() -> Sensitivity:
             graphs = program.once(Graphs, lambda: Graphs(program))
@@ -222,14 +224,18 @@ def _named(layout: Layout, values: Floats) -> dict[str, Floats]:
     return {name: values[x.start : x.stop].reshape(x.shape) for name, x in layout.fields.items()}
 
 
-def _generic_program(problem: JumpProblem, directions: Directions) -> Program:
-    """A program for `problem` from which no term was dropped because a direction stands at 0."""
+def _generic_program(problem: JumpProblem, seeded: list[int]) -> Program:
+    """A program for `problem` into which, if possible, none of these slots is compiled."""
     program, values = compile_problem(problem), values_of(problem)
-    pinned = np.zeros(len(values), bool)
-    for name, mask in program.storage.assumptions.pinned.items():
-        field = problem._parameters.fields[name]
-        pinned[field.start : field.stop] = mask
-    zeros = directions.slots[pinned[directions.slots] & (values[directions.slots] == 0)]
-    if not len(zeros):
-        return program
-    return compile_problem(replaced(problem, dict.fromkeys(zeros.tolist(), _GENERIC)))
+    derived = {s for name in problem._derived for s in np.ravel(problem._parameters.slots(name))}
+    if zeros := [s for s in _pinned(program, seeded) if values[s] == 0 and s not in derived]:
+        # Terms that are dropped at 0 come back at any other value.
+        program = compile_problem(problem := replaced(problem, dict.fromkeys(zeros, _GENERIC)))
+    if names := set(map(problem._parameters.name_at, _pinned(program, seeded))):
+        with contextlib.suppress(ModelError):
+            program = compile_problem(problem._steering(names))
+    return program
+
+
+def _pinned(program: Program, slots: list[int]) -> list[int]:
+    return np.intersect1d(pinned_slots(program), slots).tolist()  # type: ignore[no-any-return]

@@ -49,8 +49,8 @@ data = jk.ensemble(truth, 10_000, seed=1, saveat=TIMES)["spikes"].mean(axis=0)
 
 untrained = Hazard(jnp.full(6, 2.0), jnp.linspace(-3, 1, 6), jnp.zeros(6))
 model = neuron(lambda u, p, t: p.hazard(u.v), {"hazard": untrained})
-counts = jk.expectation(model, lambda u, p, t: u.spikes, n=400, saveat=TIMES, rtol=1e-4, atol=1e-4)
-optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 120), b1=0.7, b2=0.9)
+counts = jk.expectation(model, lambda u, p, t: u.spikes, n=200, saveat=TIMES, rtol=1e-4, atol=1e-4)
+optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 80), b1=0.7, b2=0.9)
 
 
 def loss(hazard, key):
@@ -65,7 +65,7 @@ def train(carry, key):
     return (optax.apply_updates(hazard, updates), state), value
 
 
-keys = jax.random.split(jax.random.key(0), 120)
+keys = jax.random.split(jax.random.key(0), 80)
 (trained, _), losses = jax.lax.scan(train, (untrained, optimiser.init(untrained)), keys)
 
 voltages = np.linspace(0, 1.5, 61)

@@ -11,9 +11,8 @@ from jumpkit_models import synapse
 NAMES = ["Mg", "Ca_ext", "nmda_ca_share", "buf_total", "tau_Ca", "g_AMPA4", "nmda_f3", "g_GABA"]
 
 problem = synapse(releases=[0], amplitude=1.0, t_end=10)
-g = jk.gradient(
-    problem, lambda u, p, t: u.Ca, NAMES, n=40, seed=1, method="coupled", rtol=1e-4, atol=1e-6
-)
+options = {"method": "coupled", "step": 0.1, "rtol": 1e-4, "atol": 1e-6}
+g = jk.gradient(problem, lambda u, p, t: u.Ca, NAMES, n=16, seed=1, **options)
 print(f"free calcium after 10 ms: {g.value:.2f} +- {g.value_error:.2f} uM")
 
 # Per cent of calcium for one per cent of the parameter.

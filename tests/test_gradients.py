@@ -208,6 +208,13 @@ def test_what_the_score_cannot_see_is_refused_and_the_pairs_see_it(reason):
     assert_near(jk.gradient(problem, count, "x", seed=1, method="coupled", step=0.1), {"x": exact})
 
 
+@both
+def test_a_model_without_noise_has_no_bias_to_speak_of(method):
+    growth = JumpProblem([], {"X": 1.0}, (0, 5), {"k": 1.0}, flow=lambda u, p, t: {"X": p.k * u.X})
+    g = jk.gradient(growth, count, "k", 4, method=method)
+    assert g["k"] == pytest.approx(5 * np.exp(5), rel=1e-4)
+
+
 def test_a_threshold_that_the_flow_carries_a_parameter_to():
     problem = JumpProblem(
         [Jump(lambda u, p, t: 2.0 * (u.v > 1), {"X": 1})],

@@ -257,7 +257,7 @@ def _flow(sides: tuple[Side, Side]) -> Callable[..., Any]:
 
 
 def _noise(sides: tuple[Side, Side]) -> Callable[..., Any]:
-    """Both sides have the same Brownian motions: those that were shared, then the variables' own."""
+    """The sides have the same Brownian motions: the shared ones, then the variables' own."""
     parts = [side.slopes(side.given.noise) for side in sides if side.given.noise]
     systems = [side.program.system for side in sides]
     shared = 1 + max((kick.source for x in systems for kick in x.shared), default=-1)

@@ -26,6 +26,7 @@ OBJECTIVE = "the objective"
 
 _BLOCKS, _MOST_PATHS, _MOST_NUMBERS = 32, 8192, 1 << 19
 _LANES_FILLED = 8  # Times over, so that a block's own cost does not show.
+_CURVATURE = 10.0  # A relative step `h` is taken to bring a relative bias of up to this times h**2.
 _UNDERFLOW = 1e-200  # A squared slope this small belongs to a rate that has only underflowed.
 
 
@@ -154,42 +155,62 @@ class Coupled(Estimator):
     """Differences within split-coupled pairs, with a bias of the order of the step squared."""
 
     def _prepare(self) -> Plan:
-        problem = self.question.problem
-        self.directions = Directions(problem, self.question.names)
-        values = values_of(problem)
-        self._pairs: list[tuple[int, float, Plan]] = []
-        for k, step in enumerate(self._steps(values).tolist()):
-            x = values[self.directions.slots[k]]
-            # Nothing need be valid below 0, so there the same order is had from one side.
-            rows = [(0, 1, 2.0), (0, 2, -0.5)] if x == 0 else [(-1, 1, 0.5)]
-            for low, high, weight in rows:
-                pair = _paired(*(self._shifted(k, x + side * step) for side in (low, high)))
-                self._pairs.append((k, weight / step, self._planned(pair, OBJECTIVE)))
-        return super()._prepare()
-
-    def _steps(self, values: Floats) -> Floats:
-        """By default they shrink as the paths grow, a little faster than is best for the error.
-
-        The bias then falls faster than the standard error, which does not include it.
-        """
-        directions, given = self.directions, self.question.step
-        named = given if isinstance(given, Mapping) else {}
+        question, plan = self.question, super()._prepare()
+        directions = self.directions = Directions(question.problem, question.names)
+        self._values = values_of(question.problem)[directions.slots]
+        named = question.step if isinstance(question.step, Mapping) else {}
         for name in named.keys() - set(directions.names):
             raise ModelError(f"`step`: {unknown_name('name', name, directions.names)}")
-        chosen = given is not None and not isinstance(given, Mapping)
-        fraction = _positive(given) if chosen else 0.25 * self.question.n**-0.25
-        steps = abs(values[directions.slots])
-        for owner, name in enumerate(directions.names):
-            own = directions.owners == owner
-            scale = steps[own].max(initial=0.0) or float(chosen)
-            if name not in named and not 0 < scale < math.inf and own.any():
-                raise ModelError(
-                    f"{name!r} is {scale:g}, so no step can be a fraction of it. Give one, as in "
-                    f"step={{{name!r}: 0.01}}."
-                )
-            relative = fraction * np.where(steps[own] > 0, steps[own], scale)
-            steps[own] = _positive(named[name]) if name in named else relative
-        return steps
+        self._pairs = []
+        for k, name in enumerate(directions.names[owner] for owner in directions.owners):
+            if name in named:
+                step = _positive(named[name])
+            elif question.step is None or isinstance(question.step, Mapping):
+                step = self._suitable(k, self._scale(k, 0.0), plan.request.rtol)
+            else:
+                step = _positive(question.step) * self._scale(k, 1.0)
+            self._pairs.append(self._stencil(k, step))
+        return plan
+
+    def _scale(self, direction: int, otherwise: float) -> float:
+        """The size of a value; for a 0, that of the largest of its name."""
+        directions, sizes = self.directions, abs(self._values)
+        owner = directions.owners[direction]
+        scale = sizes[direction] or sizes[directions.owners == owner].max() or otherwise
+        if not 0 < scale < math.inf:
+            name = directions.names[owner]
+            raise ModelError(
+                f"{name!r} is {scale:g}, so no step can be a fraction of it. Give one, as in "
+                f"step={{{name!r}: 0.01}}."
+            )
+        return float(scale)
+
+    def _suitable(self, direction: int, scale: float, rtol: float) -> float:
+        """A step whose bias should be small beside the standard error, which leaves it out.
+
+        It shrinks with `n` a little faster than is best for the whole error; and further if a few
+        trial pairs, which the estimate does not use, show little noise.
+        """
+        n = self.question.n
+        fraction, trials = 0.25 * n**-0.25, range(n, n + int(np.clip(n // 16, 16, 256)))
+        slopes = self._slopes(self._stencil(direction, fraction * scale), trials)
+        if size := np.square(slopes.mean(axis=0)).sum():
+            noise = math.sqrt(slopes.var(axis=0, ddof=1).sum() / (n * size))
+            fraction = min(fraction, math.sqrt(max(noise, 100 * rtol) / _CURVATURE))
+        return float(fraction * scale)
+
+    def _stencil(self, direction: int, step: float) -> list[tuple[float, Plan]]:
+        """Pairs, each with the weight of its difference."""
+        x, stencil = self._values[direction], []
+        # Nothing need be valid below 0, so there the same order is had from one side.
+        for low, high, weight in [(0, 1, 2.0), (0, 2, -0.5)] if x == 0 else [(-1, 1, 0.5)]:
+            pair = _paired(*(self._shifted(direction, x + side * step) for side in (low, high)))
+            stencil.append((weight / step, self._planned(pair, OBJECTIVE)))
+        return stencil
+
+    def _slopes(self, stencil: list[tuple[float, Plan]], paths: range) -> Any:
+        pairs = ((w, self._finite(self._data(plan, paths), paths)) for w, plan in stencil)
+        return sum(weight * (both[..., 1::2] - both[..., 0::2]) for weight, both in pairs)
 
     def _shifted(self, direction: int, value: float) -> JumpProblem:
         directions = self.directions
@@ -206,10 +227,7 @@ class Coupled(Estimator):
 
     def run(self, paths: range) -> Moments:
         values = self._finite(self._data(self._plan, paths), paths)
-        slopes = np.zeros((*values.shape, len(self.directions)))
-        for k, weight, plan in self._pairs:
-            both = self._finite(self._data(plan, paths), paths)
-            slopes[..., k] += weight * (both[..., 1::2] - both[..., 0::2])
+        slopes = np.stack([self._slopes(stencil, paths) for stencil in self._pairs], axis=-1)
         return Moments.of(values, slopes, None)
 
 

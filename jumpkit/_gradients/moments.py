@@ -26,7 +26,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats, pathwise: Floats | None, scores: Floats | None) -> "Moments":
-        """From arrays shaped (paths, times, numbers), (..., directions) and (paths, times, directions)."""
+        """Each array has the paths first. `values` has no directions, and `scores` no numbers."""
         # With the paths last, each sum is over neighbours in memory.
         f = _paths_last(values[..., None])
         d = np.zeros(1) if pathwise is None else _paths_last(pathwise)
@@ -38,7 +38,7 @@ class Moments(NamedTuple):
         return cls(len(values), value, *sums, _dot(terms, s))
 
     def merged(self, other: "Moments") -> "Moments":
-        """By the pairwise update of Chan, Golub and LeVeque, about the new mean of the objective."""
+        """By the pairwise update of Chan, Golub and LeVeque, about the objective's new mean."""
         n = self.n + other.n
         share, weight, gap = other.n / n, self.n * other.n / n, other.value - self.value
         value = self.value + share * gap

@@ -6,6 +6,7 @@ from jumpkit._compiler.codegen.emit import Body, Routines, emit, emit_one, emit_
 from jumpkit._compiler.codegen.rank import entry, rank
 from jumpkit._compiler.codegen.series import emit_series
 from jumpkit._compiler.expr.calculus import jacobian
+from jumpkit._compiler.expr.facts import slots_read
 from jumpkit._compiler.expr.graph import (
     OPERATIONS,
     TIME,
@@ -21,10 +22,13 @@ from jumpkit._compiler.expr.graph import (
 from jumpkit._compiler.frontend.jax import double_precision
 from jumpkit._compiler.frontend.python import calling_python, fail_with
 from jumpkit._compiler.frontend.source import Role, Source
-from jumpkit._compiler.program.bounds import LOW, RANGES, UNTIL, Enclosures
+from jumpkit._compiler.program.bounds import LOW, RANGES, UNTIL, Enclosures, enclosures
 from jumpkit._compiler.program.callbacks import Triggers
-from jumpkit._compiler.program.effects import COUNT, Effects
+from jumpkit._compiler.program.dependencies import Dependencies
+from jumpkit._compiler.program.effects import COUNT, Effects, Pairs
+from jumpkit._compiler.program.leaks import leaks_of
 from jumpkit._compiler.program.program import Program, System, compile_problem
+from jumpkit._compiler.program.sums import without_shared_sums
 from jumpkit._driver.logs import Recorder
 from jumpkit._driver.registry import integrator_for, register
 from jumpkit._engine.affects import add_increments
@@ -108,6 +112,7 @@ _INNER_PARTS = [
     "Batch",
     "Body",
     "COUNT",
+    "Dependencies",
     "Effects",
     "Enclosures",
     "Expr",
@@ -118,6 +123,7 @@ _INNER_PARTS = [
     "LOW",
     "MAX_DEGREE",
     "OPERATIONS",
+    "Pairs",
     "RANGES",
     "RESOLUTION",
     "ROUTINE",
@@ -153,6 +159,7 @@ _INNER_PARTS = [
     "emit_one",
     "emit_packed",
     "emit_series",
+    "enclosures",
     "entry",
     "exponential_of",
     "fail_with",
@@ -161,6 +168,7 @@ _INNER_PARTS = [
     "integrator_for",
     "jacobian",
     "kernel_envelope",
+    "leaks_of",
     "ledger",
     "load",
     "log_event",
@@ -173,11 +181,13 @@ _INNER_PARTS = [
     "rank",
     "rewrite",
     "slack_at",
+    "slots_read",
     "to_bits",
     "uniform_of",
     "unknown_name",
     "walk",
     "where",
+    "without_shared_sums",
 ]
 """The engine's inner parts, with which the built-in plugins gain their speed."""
 

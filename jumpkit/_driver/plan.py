@@ -60,7 +60,9 @@ class Plan:
     ) -> None:
         self.original, self._automatic, self._solver = problem, is_auto(aggregator), solver
         self._dt = 0.0 if dt is None else _positive("dt", dt)
-        self.aggregator = choose(problem, aggregator, many, stepped)
+        # What can be stepped uses the user's solver, and no closed form.
+        wants_solver = self._automatic and solver is not None and getattr(problem, "flow", None)
+        self.aggregator = choose(problem, aggregator, many, stepped or bool(wants_solver))
         self.problem = self.aggregator.recast(problem)
         program = compile_problem(self.problem)
         names = None if save is None else (save,) if isinstance(save, str) else tuple(save)

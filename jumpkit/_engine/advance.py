@@ -28,6 +28,7 @@ from jumpkit._engine.resolution import longest_noise_step
 from jumpkit._engine.run import ERROR_IN_ATOLS, Run, slack_at
 from jumpkit._engine.schedule import next_named, skip_past, take_due
 from jumpkit._engine.tables import (
+    BLOWN_UP,
     EXPLOSION,
     FINISHED,
     HELD,
@@ -77,6 +78,7 @@ def begin(run: Run) -> None:
     run.fresh = run.flow.fresh = True
     run.flow.start, run.flow.ceiling = run.t, math.inf
     _set_scales(run)
+    run.leaks.start(run.values, run.t, run.frame)
     skip_past(run, present.given)
     forget(run)
     if run.journal.complete:
@@ -349,8 +351,13 @@ def finish(run: Run) -> None:
     status, grid = run.status, run.grid
     if status <= MAX_EVENTS:
         run.status = RUNNING
+        run.leaks.show(run.values, run.t)
+        for k in range(run.leaks.size):
+            if not abs(run.values[run.leaks.slots[k]]) < math.inf:
+                run.fail(BLOWN_UP, run.leaks.slots[k], run.values[run.leaks.slots[k]], 0.0)
         for slot in range(len(run.effects.kinds)):
             check_variable(run, slot, NO_EFFECT)
+        run.leaks.hide(run.values)
         while run.status == RUNNING and next_save(run) <= run.t:
             save_row(run, run.t)
         if run.frame.raised or out_of_memory(run):

@@ -44,7 +44,8 @@ def check_variable(run: Run, slot: int, effect: int) -> None:
 
 @inline_kernel
 def _flows(run: Run, slot: int) -> bool:
-    return len(run.flow.component) > 0 and run.flow.component[slot] >= 0
+    component = run.leaks.component if run.leaks.size else run.flow.component
+    return len(component) > 0 and component[slot] >= 0
 
 
 @kernel
@@ -52,6 +53,8 @@ def apply_effect(run: Run, effect: int) -> None:
     """Apply an effect in full: change the state, check it, record it, and start any delay."""
     effects, journal, mark = run.effects, run.journal, math.nan
     has_routine, variables = effects.routines.addresses[effect] != 0, len(effects.kinds)
+    if run.leaks.size:
+        run.leaks.before(effect, run.values, run.t)
     add_increments(effects, effect, run.values)
     run.written = 0
     if has_routine:
@@ -86,7 +89,9 @@ def apply_effect(run: Run, effect: int) -> None:
             log_changes(run, effect)
     if run.triggers.delayed[effect] != NO_EFFECT:
         _start_delay(run, effect)
-    if effects.restarts[effect]:
+    if run.leaks.size:
+        run.leaks.after(effect, run.values, run.t, run.frame)
+    elif effects.restarts[effect]:
         run.flow.restarted = True
         run.watch.kicks += effect < run.n_jumps
     return None

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
 from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._engine.stepper import Scheduler
 from jumpkit._model.problem import JumpProblem
@@ -24,6 +26,7 @@ class Aggregator:
         samples_rates: It looks at the rates only now and then, so the run must be stopped
             wherever one switches or turns in time.
         steps: Whether `init` may use it: all that a path's future depends on is then in the run.
+        solves_leaks: It has the flow solved in closed form, by `run.leaks`, and by no ODE solver.
         specialises: The subclass of `JumpProblem` that it is made for. If it offers to run such a
             problem, `auto` does not ask the general aggregators, which would have to compile it.
         paths_together: How many paths of an ensemble `sample` likes to be given at once.
@@ -37,6 +40,7 @@ class Aggregator:
     needs_bounds: ClassVar[bool] = False
     samples_rates: ClassVar[bool] = False
     steps: ClassVar[bool] = True
+    solves_leaks: ClassVar[bool] = False
     specialises: ClassVar[type | None] = None
     paths_together: ClassVar[int] = 1
     samples_from_starts: ClassVar[bool] = False
@@ -77,7 +81,7 @@ class Aggregator:
 
     def system(self, program: Program) -> System:
         """The equations to integrate: the flow, and any of its own. Called once per program."""
-        return program.system
+        return System(np.empty(0, np.int64), []) if self.solves_leaks else program.system
 
     def for_scheduler(self, problem: JumpProblem, recast: JumpProblem) -> JumpProblem:
         """Which of the two the scheduler's `load` is given."""

@@ -168,6 +168,11 @@ def failure_of(program: Program, run: Run, scheduler: Scheduler) -> BaseExceptio
     elif status == codes.FORBIDDEN:
         reason = program.actions.waiting[run.culprit].error
         error = errors.SimulationError(f"at t={run.t:g}, {reason}")
+    elif status == codes.BLOWN_UP:
+        error = errors.IntegrationError(
+            f"the flow had taken {_variable_name(program, run.culprit)!r} to {run.value:g} by "
+            f"t={run.t:g}: its derivative is NaN or infinite, or it blows up. Check the flow."
+        )
     elif status == codes.SLIDING:
         variable = _variable_name(program, int(run.flow.dense.slots[run.culprit]))
         error = errors.IntegrationError(

@@ -17,8 +17,11 @@ from jumpkit._native.cache import compiled
 from jumpkit._native.frame import Frame
 from jumpkit._native.struct import Floats, Indices, Ints, Struct, kernel
 from jumpkit._ode.flow import Step
+from jumpkit._ode.leaks import Leaks
 
 FORMAT = 2
+CLOSED_FORM = -2
+"""The `clock` of a record whose flow took no steps."""
 
 
 class Record(NamedTuple):
@@ -32,6 +35,13 @@ class Record(NamedTuple):
     clock: int
     marks: Floats = np.empty(0)
     format: int = 1  # As it is in a pickle of release 0.1.
+
+    def with_plain_rows(self, times: Floats) -> "Record":
+        """A record that has no steps, with a row at each of these times as well."""
+        places = np.searchsorted(self.times, times)
+        marks = np.insert(self.marks, places, np.nan) if len(self.marks) else self.marks
+        causes = np.insert(self.causes, places, PLAIN_ROW)
+        return self._replace(times=np.insert(self.times, places, times), causes=causes, marks=marks)
 
     def followed_by(self, later: "Record") -> "Record":
         """This part of a journal and the next, as one."""
@@ -50,6 +60,7 @@ class Replay(Struct):
     forms: Indices
     frame: Frame
     dense: Step
+    leaks: Leaks
     times: Floats
     causes: Ints
     changes: Floats
@@ -74,6 +85,7 @@ class Replay(Struct):
             forms=forms,
             frame=Frame.new(program.n_jumps * program.uses_history),
             dense=Step.over(record.slots, record.clock),
+            leaks=Leaks.of(program if record.clock == CLOSED_FORM else None),
             times=record.times,
             causes=record.causes,
             changes=record.changes,
@@ -92,9 +104,20 @@ class Replay(Struct):
     @kernel
     def pass_row(self, row: int) -> None:
         """Bring the values to just after `row`."""
-        cause, dense = self.causes[row], self.dense
-        if row > 0 and self.times[row] > self.times[row - 1]:
-            self.flow_to(self.times[row])
+        self.skim_row(row)
+        self.leaks.bring_all(self.values, self.times[row])
+
+    @kernel
+    def skim_row(self, row: int) -> None:
+        """The same, but leave behind the `leaks` that the row does not touch."""
+        cause, dense, leaks, t = self.causes[row], self.dense, self.leaks, self.times[row]
+        if row == 0:
+            leaks.start(self.values, t, self.frame)
+        elif t > self.times[row - 1] and not leaks.size:
+            self.flow_to(t)
+        lazy = leaks.size > 0 and 0 <= cause < ASSIGNED
+        if lazy:
+            leaks.before(cause, self.values, t)
         form = IMPLIED if cause == PLAIN_ROW else AS_PAIRS
         if 0 <= cause < ASSIGNED:
             form = self.forms[cause]
@@ -111,6 +134,8 @@ class Replay(Struct):
             for k in range(int(changes[0])):
                 self.values[int(changes[1 + 2 * k])] = changes[2 + 2 * k]
             self.next_change += 1 + 2 * int(changes[0])
+        if lazy:
+            leaks.after(cause, self.values, t, self.frame)
         while self.next_step < len(self.steps) and self.steps[self.next_step] <= row + 1:
             step = self.steps[self.next_step :]
             self.origin, dense.begin, dense.end, dense.degree = (
@@ -125,6 +150,7 @@ class Replay(Struct):
 
     @kernel
     def flow_to(self, t: float) -> None:
+        self.leaks.bring_all(self.values, t)
         if self.next_step:
             self.dense.write(self.dense.locate(t - self.origin), self.values)
 
@@ -135,6 +161,7 @@ class _Query(Struct):
     rows: Ints
     times: Floats
     slots: Ints
+    components: Indices  # Those of the flow among them.
     out: Floats
 
 
@@ -143,9 +170,11 @@ def _answer(walk: Replay, query: _Query) -> float:
     done = 0
     for k in range(len(query.rows)):
         while done <= query.rows[k]:
-            walk.pass_row(done)
+            walk.skim_row(done)
             done += 1
-        if query.times[k] > walk.times[done - 1]:
+        if walk.leaks.size and not query.observed:
+            walk.leaks.bring(query.components, walk.values, query.times[k])
+        elif walk.leaks.size or query.times[k] > walk.times[done - 1]:
             walk.flow_to(query.times[k])
         if query.observed:
             query.observe.run(0, walk.values, query.times[k], walk.values, walk.frame)
@@ -159,7 +188,13 @@ def replay(problem: JumpProblem, record: Record, rows: Ints, times: Floats, slot
     program, out = compile_problem(problem), np.empty((len(rows), len(slots)))
     observed = bool((slots >= program.n_variables).any())
     query = _Query(
-        observe=program.observe, observed=observed, rows=rows, times=times, slots=slots, out=out
+        observe=program.observe,
+        observed=observed,
+        rows=rows,
+        times=times,
+        slots=slots,
+        components=np.flatnonzero(np.isin(record.slots, slots)).astype(np.int32),
+        out=out,
     )
     Replay.over(problem, record).run(_answer, program, query)
     return out

@@ -37,6 +37,7 @@ from jumpkit._native.struct import (
     rare_kernel,
 )
 from jumpkit._ode.flow import Flow
+from jumpkit._ode.leaks import Leaks
 
 REJECTED, RENEWED = -1, -2
 """What `accept` returns for a candidate that was turned down, or that only ended a window."""
@@ -69,6 +70,7 @@ class Run(Struct):
     rng: Random
     frame: Frame
     flow: Flow
+    leaks: Leaks  # The flow instead, if it is solved in closed form.
     box: Floats  # The `out` of every routine that bounds something.
     n_jumps: int
     now: float = 0.0
@@ -191,7 +193,10 @@ class Run(Struct):
         """
         flow, values = self.flow, self.values
         slots, kept = flow.dense.slots, self.watch.probe
-        flow.dense.gather(values, kept)
+        if self.leaks.size:
+            slots = self.leaks.slots_read(number)
+        for k in range(len(slots)):
+            kept[k] = values[slots[k]]
         for attempt in range(2 * len(slots) + 2 * (len(slots) > 1)):
             one = attempt // 2 - (len(slots) > 1)
             first, stop = (0, len(slots)) if one < 0 else (one, one + 1)
@@ -341,16 +346,39 @@ class Run(Struct):
     @kernel
     def peek(self, routines: Routines, number: int, now: float) -> float:
         """What a routine would return at another time in the current ODE step."""
-        self.show(now)
+        self.visit(number, now)
         result = routines.run(number, self.values, self.time_inside(now), self.box, self.frame)
-        self.show(self.now)
+        self.come_back(number)
         return result
+
+    @kernel
+    def visit(self, number: int, now: float) -> None:
+        """Show the flow at another time, or of the `leaks` only what one jump's rate reads."""
+        self.show(now)
+        if self.leaks.size:
+            self.leaks.show_read(number, self.values, self.time_of(now))
+
+    @kernel
+    def come_back(self, number: int) -> None:
+        self.show(self.now)
+        if self.leaks.size:
+            self.leaks.hide_read(number, self.values)
 
     @kernel
     def enclose(self, bounds: Enclosures, number: int, first: float, last: float) -> float:
         """An upper bound between two times in the current ODE step. `box[LOW]` is a lower one."""
         box, dense, watched = self.box, self.flow.dense, bounds.watched[number]
-        if len(watched):
+        if self.leaks.size:  # Each is monotonic.
+            for slot in watched:
+                k, early, late = self.leaks.component[slot], self.values[slot], self.values[slot]
+                if k >= 0:
+                    early = self.leaks.value(k, self.values, self.time_of(first))
+                    late = self.leaks.value(k, self.values, self.time_of(last))
+                box[RANGES + 2 * slot], box[RANGES + 2 * slot + 1] = (
+                    min(early, late),
+                    max(early, late),
+                )
+        elif len(watched):
             early, late = dense.locate(first), dense.locate(last)
             for slot in watched:
                 k, value = self.flow.component[slot], self.values[slot]

@@ -28,7 +28,8 @@ is held, at a pause, it goes on with the candidate that was proposed before."""
     CHATTER,
     PILE_UP,
     SLIDING,
-) = range(5, 23)
+    BLOWN_UP,
+) = range(5, 24)
 """How a path can fail. `failures` words each."""
 
 PLAIN_ROW, LEAP = -1, -2

@@ -150,7 +150,7 @@ def _is_excused(run: Run, jump: int, now: float) -> bool:
     """Whether the rate at another time in the ODE step is negative or NaN by the solver's error."""
     if run.terms[4 * jump] >= 0 or run.peek(run.rates, jump, now) >= 0.0:
         return False
-    run.show(now)
+    run.visit(jump, now)
     excused = run.nearly_within(run.rates, jump, run.time_inside(now), 0.0, math.inf)
-    run.show(run.now)
+    run.come_back(jump)
     return excused

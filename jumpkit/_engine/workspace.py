@@ -18,7 +18,7 @@ from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.failures import failure_of
 from jumpkit._engine.present import Present
 from jumpkit._engine.queue import Heap
-from jumpkit._engine.replay import FORMAT, Record
+from jumpkit._engine.replay import CLOSED_FORM, FORMAT, Record
 from jumpkit._engine.request import Batch, Request
 from jumpkit._engine.run import Run
 from jumpkit._engine.stepper import Engine, Scheduler, simulate
@@ -30,6 +30,7 @@ from jumpkit._native.callbacks import errand, pass_on_interrupt
 from jumpkit._native.containers import FloatList, IntList
 from jumpkit._native.frame import Frame
 from jumpkit._ode.flow import Flow, Step
+from jumpkit._ode.leaks import Leaks
 
 _SLICE = 0.1  # Seconds between returns to Python.
 _NOTHING, _NO_SLOTS = np.empty(0), np.empty(0, np.int64)
@@ -116,20 +117,24 @@ class Workspace:
         self._calls_python = program.calls_python or (
             integrator is not None and integrator.calls_python
         )
-        with_rates = system is not program.system or aggregator.samples_rates
+        own_equations = system is not program.system and not aggregator.solves_leaks
+        with_rates = own_equations or aggregator.samples_rates
         edges, triggers = program.edges(with_rates), program.triggers
         effects = program.effects
-        if system is not program.system or (with_rates and edges.any_follow):
+        if own_equations or (with_rates and edges.any_follow):
             effects = _restarts(program, system)
         self._changeable, listed = program.changeable, int(effects.scattered.max(initial=0))
         self._eventful = bool(
-            len(system.slots) + len(triggers.conditional) + program.uses_history + edges.any_follow
+            len(program.system.slots) + len(system.slots) + len(triggers.conditional)
+            or program.uses_history
+            or edges.any_follow
             or effects.careful[:count].any()
             or triggers.delays.addresses.any()
         )
         lists: Any = {name: FloatList() for name in ("times", "marks", "changes", "steps")}
         shadow = np.zeros(self._changeable * effects.opaque.any())
         shaken = _shaken(program) if aggregator.exact else np.empty(0, np.int32)
+        leaks = Leaks.of(program if aggregator.solves_leaks else None)
         self.run = Run(
             values=values,
             rng=frame.rng,
@@ -151,7 +156,8 @@ class Workspace:
             scratch=np.zeros(count + 1, np.int32),
             listed=np.zeros(count, bool),
             served=np.zeros(len(triggers.named)),
-            watch=Watch.of(len(triggers.conditional), len(system.slots)),
+            watch=Watch.of(len(triggers.conditional), len(system.slots) + leaks.size),
+            leaks=leaks,
             rate_bounds=program.time_bounds() if len(shaken) else triggers.conditions.enclosures,
             shaken=shaken,
             undershoot=program.storage.undershoot,
@@ -263,7 +269,9 @@ class Workspace:
         journal, dense = self.run.journal, self.run.flow.dense
         times, causes, marks = journal.times.take(), journal.causes.take(), journal.marks.take()
         changes, steps = journal.changes.take(), journal.steps.take()
-        return Record(times, causes, changes, steps, dense.slots, dense.clock, marks, FORMAT)
+        leaks = self.run.leaks
+        slots, clock = (leaks.slots, CLOSED_FORM) if leaks.size else (dense.slots, dense.clock)
+        return Record(times, causes, changes, steps, slots, clock, marks, FORMAT)
 
     def load(self, problem: JumpProblem, recast: JumpProblem) -> None:
         """Take the values of a problem, unless they are in place."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jumpkit._engine.replay import CLOSED_FORM
 from jumpkit._engine.request import Batch, Request
 from jumpkit._engine.tables import LEAP
 from jumpkit._model.problem import JumpProblem
@@ -16,6 +17,7 @@ from jumpkit._results.solution import Solution
 from jumpkit._results.states import Columns, JournalStates, States, is_event
 
 _NO_MARKS = np.broadcast_to(np.nan, 2**48)  # It takes no memory.
+_CURVE_POINTS = 501
 
 
 class Provenance(NamedTuple):
@@ -71,7 +73,11 @@ def solution_of(
     states: States
     if times is None:
         assert batch.record is not None
-        states = JournalStates(made.problem, batch.record, made.columns)
+        record = batch.record
+        if record.clock == CLOSED_FORM:  # In place of ODE steps, so that a plot shows the curves.
+            even = np.linspace(record.times[0], record.times[-1], _CURVE_POINTS)
+            record = record.with_plain_rows(np.setdiff1d(even, record.times))
+        states = JournalStates(made.problem, record, made.columns)
     else:
         states = states_on_grid(times, batch.data[position], outcome)
     status, events, rejections, ode_steps, _, _, end = outcome.item()

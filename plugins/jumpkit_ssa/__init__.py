@@ -7,6 +7,7 @@ from jumpkit_ssa._direct import Direct
 from jumpkit_ssa._first_reaction import FRM
 from jumpkit_ssa._next_reaction import NRM
 from jumpkit_ssa._rejection import RSSA, RSSACR
+from jumpkit_ssa._shared_sums import SharedSums
 from jumpkit_ssa._sorting import SortingDirect
 from jumpkit_ssa._uniform import RDirect
 
@@ -20,10 +21,11 @@ __all__ = [
     "DirectCR",
     "Groups",
     "RDirect",
+    "SharedSums",
     "SortingDirect",
 ]
 
 
 @hookimpl
 def jumpkit_aggregators() -> list[type[Aggregator]]:
-    return [Direct, FRM, NRM, SortingDirect, DirectCR, RDirect, RSSA, RSSACR, CCNRM]
+    return [Direct, FRM, NRM, SortingDirect, DirectCR, RDirect, RSSA, RSSACR, CCNRM, SharedSums]

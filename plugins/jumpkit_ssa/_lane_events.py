@@ -50,7 +50,8 @@ def suits_lanes(program: Program) -> bool:
             return False
         graphs = [graph for _, graph in program.actions.conditions]
         graphs += [x for jump in range(count) for _, x in program.actions.builder.stores_of(jump)]
-        random = any(x.op == "draw" for x in walk(program.actions.builder.graphs()))
+        computed = [x for _, each in program.actions.builder.computed() for x in each]
+        random = any(x.op == "draw" for x in walk(computed))
         simple = not (random or any(x.op in _NOT_IN_LANES for x in walk(graphs)))
         return simple and all(map(_is_simple, program.problem.callbacks)) and _is_orderly(program)
 
@@ -115,6 +116,7 @@ def events_routine(program: Program, width: int) -> tuple[Routines, dict[int, in
     stores = [(rows[slot], value) for slot, value in after.items()]
     stores += [(first + NOW, candidate), (first + EVENTS, events + 1.0)]
     held = ~(ordinary & (origin + candidate < attention))
+    held = held & (attention < math.inf) if width > 1 else held  # An idle lane holds up no other.
     body = Body(held, [(first + CANDIDATE, shown)], stores)
     return emit_series(body, len(rows) + OTHERS, width), rows
 

@@ -301,7 +301,7 @@ class _Lanes(Struct):
     @kernel
     def attend(self, lane: int, candidate: float) -> None:
         """Do what is due before a lane's next event; then let that happen, or end the path."""
-        if self.path[lane] < 0 or math.isnan(candidate):
+        if math.isnan(candidate):
             return self.take_next_path(lane)
         values, origin = self.states[lane * self.stride :], self.own[self.at(ORIGIN, lane)]
         for k in range(len(self.slots)):
@@ -339,6 +339,7 @@ def _run(lanes: _Lanes) -> float:
             for lane in range(lanes.width):
                 candidate = lanes.own[lanes.at(CANDIDATE, lane)]
                 t = lanes.own[lanes.at(ORIGIN, lane)] + candidate
-                if not -math.inf < t < lanes.own[lanes.at(ATTENTION, lane)]:
+                due = not -math.inf < t < lanes.own[lanes.at(ATTENTION, lane)]
+                if due and lanes.path[lane] >= 0:
                     lanes.attend(lane, candidate)
     return float(lanes.busy)

@@ -95,7 +95,7 @@ def without_zero_terms(
     and `rely` is called if what it said is acted on.
     """
     sparse: dict[int, tuple[list[Expr], Any]] = {}
-    for total, terms in _long_sums(roots):
+    for total, terms in long_sums(roots):
         live = np.array([np.broadcast_to(may_be_nonzero(x, known), count) for x in terms])
         if live.mean() < _SPARSE_BELOW:
             sparse[total.key] = terms, live.T
@@ -116,7 +116,8 @@ def without_zero_terms(
         yield lanes, rewrite(for_members(hollow, lanes), filled)
 
 
-def _long_sums(roots: list[Expr]) -> Iterator[tuple[Expr, list[Expr]]]:
+def long_sums(roots: list[Expr]) -> Iterator[tuple[Expr, list[Expr]]]:
+    """Each chain of additions that is long, with its terms."""
     inner: set[int] = set()
     for x in reversed(walk(roots)):
         if x.op == "add" and x.key not in inner:

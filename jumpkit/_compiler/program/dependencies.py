@@ -53,7 +53,7 @@ class Dependencies(Struct):
         return 1 + np.bincount(jumps, self.listeners.lengths()[signals], len(self.sends.starts) - 1)
 
 
-def _joined(sends: Rows, listeners: Rows) -> tuple[Any, Any]:
+def joined(sends: Rows, listeners: Rows) -> tuple[Any, Any]:
     """Every pair of a sender and a listener to one of its signals."""
     jumps, signals = sends.pairs()
     counts = listeners.lengths()[signals]
@@ -79,7 +79,7 @@ def _check(problem: JumpProblem, writes: Rows, rates: Rates) -> None:
     if not graphs:
         return
     readers = Rows.from_pairs(problem._state.stop, *rates.certain.columns()[::-1])
-    sources, targets = _joined(writes, readers)
+    sources, targets = joined(writes, readers)
     for first, stop, edges in graphs:
         inside = (sources >= first) & (sources < stop) & (targets >= first) & (targets < stop)
         found = (sources << 32 | targets)[inside & (sources != targets)]
@@ -145,7 +145,7 @@ def dependencies(
     if graph.degrees().sum() > max(_FLAT_EDGES, _FLAT_DEGREE * count):
         return graph
     edges = (
-        np.concatenate([part, np.arange(count)]) for part in _joined(graph.sends, graph.listeners)
+        np.concatenate([part, np.arange(count)]) for part in joined(graph.sends, graph.listeners)
     )
     return Dependencies(
         flat=True, sends=Rows.from_pairs(count, *edges), listeners=Rows.from_pairs(0, [], [])

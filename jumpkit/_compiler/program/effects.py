@@ -1,6 +1,6 @@
 """What jumps and callbacks do to the state: tables of increments, and routines for the rest."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -163,10 +163,10 @@ class EffectsBuilder:
                 return list(zip(slots, values, strict=True))
         return []
 
-    def graphs(self) -> list[Expr]:
-        """All that the routines compute."""
-        bodies = [body for _, body in self._bodies]
-        return [x for body in bodies for x in (body.result, *(value for _, value in body.stores))]
+    def computed(self) -> Iterator[tuple[Any, list[Expr]]]:
+        """The numbers of some effects, and all that their routine computes."""
+        for numbers, body in self._bodies:
+            yield numbers, [body.result, *(value for _, value in body.stores)]
 
     def _only_adds(self, trace: Trace, amounts: list[Any]) -> bool:
         if not trace.results[0].is_number or gives_mark(trace.results[0]):

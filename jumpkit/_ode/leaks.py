@@ -1,0 +1,157 @@
+"""Variables that follow `x' = a x + b`, each in closed form and with a time of its own."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from jumpkit._compiler.codegen.emit import Body, Routines, emit
+from jumpkit._compiler.program.leaks import leaks_of
+from jumpkit._compiler.program.program import Program
+from jumpkit._native.containers import Rows
+from jumpkit._native.frame import Frame
+from jumpkit._native.struct import Flags, Floats, Indices, Ints, Struct, inline_kernel, kernel
+
+_SINCE, _RATE, _DRIVE, _LEVEL, _WIDTH = range(5)
+
+
+class Leaks(Struct):
+    """A variable's slot holds its value as of the last time that something needed it.
+
+    Attributes:
+        lines: By component: that time, `a`, `b`, and the level `-b / a`, in one cache line.
+        component: Of each variable, or -1.
+        coefficients: By component, a routine that returns `a` and writes `b`.
+        read, touched, retuned, sweeping: As in `LeakGraphs`.
+    """
+
+    size: int
+    slots: Ints
+    component: Indices
+    lines: Floats
+    kept: Floats
+    listed: Ints
+    out: Floats
+    coefficients: Routines
+    read: Rows
+    touched: Rows
+    retuned: Rows
+    sweeping: Flags
+
+    @classmethod
+    def of(cls, program: Program | None) -> Self:
+        """Those of a program whose flow has this form; without a program, none."""
+        nothing: Any = dict.fromkeys(("read", "touched", "retuned"), Rows.from_pairs(0, [], []))
+        if program is None or (graphs := leaks_of(program)) is None:
+            empty: Any = dict.fromkeys(("slots", "component", "lines", "kept", "listed", "out"), ())
+            return cls(
+                size=0, coefficients=emit([], 1), sweeping=np.empty(0, bool), **empty, **nothing
+            )
+        slots = program.system.slots
+        component = np.full(program.n_variables, -1, np.int32)
+        component[slots] = np.arange(len(slots))
+        bodies = [(numbers, Body(a, [(0, b)])) for numbers, a, b in graphs.lines]
+        return cls(
+            size=len(slots),
+            slots=slots,
+            component=component,
+            lines=np.zeros(_WIDTH * len(slots)),
+            kept=np.zeros(len(slots)),
+            listed=np.zeros(len(slots), np.int64),
+            out=np.zeros(1),
+            coefficients=program.once(Leaks, lambda: emit(bodies, len(slots))),
+            read=graphs.read,
+            touched=graphs.touched,
+            retuned=graphs.retuned,
+            sweeping=graphs.sweeping,
+        )
+
+    @kernel
+    def start(self, values: Floats, t: float, frame: Frame) -> None:
+        """Take the values as those of the time `t`."""
+        for k in range(self.size):
+            self.lines[_WIDTH * k + _SINCE] = t
+            self._tune(k, values, frame)
+
+    @inline_kernel
+    def value(self, k: int, values: Floats, t: float) -> float:
+        """Component `k` at the time `t`."""
+        line, x = self.lines[_WIDTH * k :], values[self.slots[k]]
+        elapsed = t - line[_SINCE]
+        power = line[_RATE] * elapsed
+        if abs(power) < 1e-3:  # The level may be far off, or infinite.
+            mean = 1.0 + power * (1 / 2 + power * (1 / 6 + power * (1 / 24 + power / 120)))
+            return x + (line[_RATE] * x + line[_DRIVE]) * elapsed * mean  # type: ignore[no-any-return]
+        if x == line[_LEVEL]:
+            return x  # type: ignore[no-any-return]
+        return line[_LEVEL] + (x - line[_LEVEL]) * math.exp(power)  # type: ignore[no-any-return]
+
+    @inline_kernel
+    def bring(self, components: Indices, values: Floats, t: float) -> None:
+        """Bring some components to the time `t`."""
+        for k in components:
+            if self.lines[_WIDTH * k + _SINCE] != t:
+                values[self.slots[k]] = self.value(k, values, t)
+                self.lines[_WIDTH * k + _SINCE] = t
+
+    @kernel
+    def bring_all(self, values: Floats, t: float) -> None:
+        for k in range(self.size):
+            values[self.slots[k]] = self.value(k, values, t)
+            self.lines[_WIDTH * k + _SINCE] = t
+
+    @inline_kernel
+    def before(self, effect: int, values: Floats, t: float) -> None:
+        """Make ready for an effect."""
+        if self.sweeping[effect]:
+            self.bring_all(values, t)
+        else:
+            self.bring(self.touched[effect], values, t)
+
+    @inline_kernel
+    def after(self, effect: int, values: Floats, t: float, frame: Frame) -> None:
+        """Take up what it has changed."""
+        if self.sweeping[effect]:
+            self.start(values, t, frame)
+        else:
+            for k in self.retuned[effect]:
+                self._tune(k, values, frame)
+
+    @kernel
+    def show(self, values: Floats, t: float) -> None:
+        """Put the values of the time `t` in all the slots, until `hide`. No path changes by it."""
+        for k in range(self.size):
+            self.kept[k] = values[self.slots[k]]
+            values[self.slots[k]] = self.value(k, values, t)
+
+    @kernel
+    def hide(self, values: Floats) -> None:
+        for k in range(self.size):
+            values[self.slots[k]] = self.kept[k]
+
+    @kernel
+    def show_read(self, jump: int, values: Floats, t: float) -> None:
+        """As `show`, for what the rate of `jump` reads."""
+        for k in self.read[jump]:
+            self.kept[k] = values[self.slots[k]]
+            values[self.slots[k]] = self.value(k, values, t)
+
+    @kernel
+    def hide_read(self, jump: int, values: Floats) -> None:
+        for k in self.read[jump]:
+            values[self.slots[k]] = self.kept[k]
+
+    @kernel
+    def slots_read(self, jump: int) -> Ints:
+        """By the rate of `jump`. Valid until the next call."""
+        read = self.read[jump]
+        for n in range(len(read)):
+            self.listed[n] = self.slots[read[n]]
+        return self.listed[: len(read)]
+
+    @inline_kernel
+    def _tune(self, k: int, values: Floats, frame: Frame) -> None:
+        line = self.lines[_WIDTH * k :]
+        line[_RATE] = self.coefficients.run(k, values, 0.0, self.out, frame)
+        line[_DRIVE] = self.out[0]
+        line[_LEVEL] = -line[_DRIVE] / line[_RATE]

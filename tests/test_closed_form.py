@@ -1,0 +1,143 @@
+"""Flows that are solved in closed form, each variable in its own time."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import jumpkit as jk
+from jumpkit.testing import assert_mean, assert_same_law
+
+RING = 12
+
+
+def gene():
+    jumps = [
+        jk.Jump(lambda u, p, t: 2.0 * (1 - u.on), {"on": 1, "n": 1}),
+        jk.Jump(lambda u, p, t: u.on * (1 + 9 * u.x**2), {"on": -1}),
+    ]
+    state, flow = {"on": 0, "x": 0.0, "n": 0}, lambda u, p, t: {"x": u.on - u.x}
+    return jk.JumpProblem(jumps, state, (0, 20), flow=flow)
+
+
+def ring(rate, **more):
+    def spike(i, u, p, t):
+        u.x[(i + 1) % RING] += 0.3 + 0.2 * u.x[i - 1]
+        u.x[i] = 0.0
+        u.n += 1
+
+    state, params = {"x": np.zeros(RING), "n": 0}, {"drive": 1.0, "tau": np.linspace(0.5, 2, RING)}
+    flow = lambda u, p, t: {"x": (p.drive - u.x) / p.tau}  # noqa: E731
+    return jk.JumpProblem(
+        jk.JumpFamily(RING, rate, spike), state, (0, 6), params, flow=flow, **more
+    )
+
+
+def sigmoid(i, u, p, t):
+    return 10 / (1 + np.exp(4 * (1 - u.x[i])))
+
+
+def silenced():
+    """The pool closes while the neurons are silent, and opens again."""
+
+    def switch(u, p, t):
+        p.drive = -2 * p.drive if t < 2 else 1.5
+        u.x[0] += u.x.mean()
+
+    return ring(sigmoid, callbacks=jk.At([1, 4], switch))
+
+
+def coupled_by_a_count():
+    """The rate of one family follows a variable whose slope another changes, down to 0."""
+
+    def release(u, p, t, rng):
+        u.x[rng.integers(3)] += 0.5
+
+    jumps = [
+        jk.JumpFamily(3, lambda i, u, p, t: 2 - u.k[i], {"k": 1}),
+        jk.JumpFamily(3, lambda i, u, p, t: u.k[i], {"k": -1}, delay=lambda i, u, p, t: 0 * u.x[i]),
+        jk.Jump(lambda u, p, t: u.x.sum() * (1 + np.sin(t)), {"n": 1}),
+        jk.Jump(1.0, release, delay=0.5),
+    ]
+    state = {"k": [0, 0, 0], "x": [1.0, 2.0, 3.0], "n": 0}
+    flow = lambda u, p, t: {"x": 1 - np.where(u.k > 1, 1e6, u.k) * u.x}  # noqa: E731
+    return jk.JumpProblem(jumps, state, (-3, 3), flow=flow)
+
+
+def bounded_by_hand():
+    jump = jk.Jump(lambda u, p, t: u.x, {"x": 0.5, "n": 1}, upper=lambda u, p, t: u.x)
+    stop = jk.StopWhen(lambda u, p, t: u.n >= 9)
+    flow = lambda u, p, t: {"x": -u.x}  # noqa: E731
+    return jk.JumpProblem(jump, {"x": 3.0, "n": 0}, (0, 4), flow=flow, callbacks=stop)
+
+
+MODELS = [
+    *(gene, silenced, coupled_by_a_count, bounded_by_hand),
+    lambda: ring(sigmoid),
+    lambda: ring(lambda i, u, p, t: 3 * u.x[i] ** 2 + 0.2 * u.x[i - 1]),
+]
+
+
+@pytest.mark.parametrize("build", MODELS)
+def test_the_law_is_that_of_the_ode(build):
+    problem = build()
+    fast, plain = (jk.ensemble(problem, 1500, x, seed=1) for x in ("auto", "coevolve"))
+    assert (fast.aggregator, fast.stats.ode_steps) == ("closed_form", 0)
+    assert_same_law(fast["n"][:, -1], plain["n"][:, -1])
+    assert_same_law(*(np.reshape(x["x"][:, 70], (1500, -1)).sum(1).round(4) for x in (fast, plain)))
+
+
+@pytest.mark.parametrize("build", MODELS)
+def test_the_journal_the_grid_and_the_ode_agree(build):
+    problem = build()
+    whole, grid = jk.solve(problem, seed=2), jk.solve(problem, seed=2, saveat=0.25, events=True)
+    assert np.array_equal(whole.events.time, grid.events.time) and len(whole.t) > 500
+    whole = pickle.loads(pickle.dumps(whole))
+    np.testing.assert_allclose(whole(grid.t)["x"], grid["x"], 1e-10, 1e-12)
+    if build is not coupled_by_a_count:  # Its events do not settle its state.
+        rates = jk.diagnostics.intensity(whole, grid.t[:-1])
+        by_ode = jk.diagnostics.intensity(whole.events.by_jump(), grid.t[:-1], problem)
+        np.testing.assert_allclose(rates, by_ode, 1e-5, 1e-6)
+
+
+def test_a_sweep_reaches_the_coefficients():
+    jump = jk.Jump(lambda u, p, t: u.x, {"n": 1})
+    flow = lambda u, p, t: {"x": p.a * u.x + 1}  # noqa: E731
+    problem = jk.JumpProblem(jump, {"x": 1.0, "n": 0}, (0, 2), {"a": 1.0}, flow=flow)
+    runs = jk.ensemble(problem, 3000, seed=1, sweep={"a": np.tile([0, 1e-12, 1], 1000)})
+    assert runs["x"][:3, -1] == pytest.approx([3, 3, 2 * np.exp(2) - 1], rel=1e-11)
+    assert_mean(runs["n"][2::3, -1], 2 * np.exp(2) - 4)
+    runaway = jk.JumpProblem(jk.Jump(1, {"n": 1}), problem.u0, (0, 2), {"a": 1e3}, flow=flow)
+    with pytest.raises(jk.IntegrationError, match="'x' to inf"):
+        jk.solve(runaway, saveat=1)
+
+
+@pytest.mark.parametrize(
+    "slope",
+    [
+        lambda u, t: -u.x * u.x,
+        lambda u, t: np.floor(u.x) - u.x,
+        lambda u, t: np.where(u.x > 1, 1.0, 1.0 + u.n),
+        lambda u, t: t - u.x,
+        lambda u, t: u.x[::-1] - u.x,
+    ],
+)
+def test_other_flows_are_declined(slope):
+    flow = lambda u, p, t: {"x": slope(u, t)}  # noqa: E731
+    problem = jk.JumpProblem(jk.Jump(1, {"n": 1}), {"x": [1.0, 2.0], "n": 0}, (0, 1), flow=flow)
+    with pytest.raises(jk.ModelError, match="on its own"):
+        jk.solve(problem, "closed_form")
+
+
+@pytest.mark.parametrize(
+    ("coupling", "method"), [(lambda x: 1.0, "closed_form"), (np.mean, "coevolve")]
+)
+def test_arrays_too_long_to_trace_are_taken_by_element_only_if_that_is_right(coupling, method):
+    size = 10_001
+    flow = lambda u, p, t: {"x": p.gain * coupling(u.x) - u.x / p.tau}  # noqa: E731
+    family = jk.JumpFamily(size, lambda i, u, p, t: 0.01 * u.x[i], {"n": 1})
+    params = {"gain": 0.0, "tau": np.linspace(1, 2, size)}
+    problem = jk.JumpProblem(family, {"x": np.ones(size), "n": 0}, (0, 1), params, flow=flow)
+    sol = jk.solve(problem, seed=1, saveat=[1])
+    assert sol.aggregator == method
+    assert sol["x"][0] == pytest.approx(np.exp(-1 / params["tau"]))

@@ -176,9 +176,9 @@ def _pick(u, p, t, rng):
 
 def _python(u, p, t):
     try:
-        return float(f"{p.x}")
-    finally:
-        pass
+        return float(p.x)
+    except TypeError:  # So JAX could seem to have traced it.
+        return 1.0
 
 
 UNSEEN = {
@@ -250,6 +250,7 @@ def test_noise_is_shared_by_a_pair():
 
 @pytest.mark.filterwarnings("ignore::jumpkit.SlowFunctionWarning")
 def test_a_function_that_runs_as_python():
+    pytest.importorskip("jax")
     problem = arrivals(_python, None, {"x": 2.0})
     with pytest.raises(jk.ModelError, match="neither traced nor written in JAX"):
         jk.gradient(problem, count, "x")

@@ -88,7 +88,7 @@ class Graphs:
                 self.outputs += [results[k] for k in sorted(results)]
 
     def _standing_for(self, x: Expr) -> Expr:
-        if x.op == "load" and x.payload >= self.size:
+        if x.op == "load" and x.payload >= self.size:  # A reaction's constant.
             return constant(float(self._numbers[x.payload]))
         return self._foreign.get(x.key, x)
 
@@ -186,6 +186,9 @@ def _in_jax(translation: Translation, member: int) -> dict[int, Expr]:
     from jumpkit._gradients.jax_functions import JaxFunction
 
     try:
-        return JaxFunction(source, member).results()
+        function = JaxFunction(source, member)
+        if member or function.agrees_with_python():
+            return function.results()
     except Exception as error:
         raise refusal from error
+    raise refusal

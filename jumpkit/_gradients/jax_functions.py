@@ -14,9 +14,11 @@ from jumpkit._compiler.codegen.emit import link_optimised
 from jumpkit._compiler.expr.graph import TIME, Expr, constant, node
 from jumpkit._compiler.expr.tables import Region, read
 from jumpkit._compiler.frontend.jax import double_precision
+from jumpkit._compiler.frontend.python import evaluate
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.translate import Translator
 from jumpkit._compiler.frontend.views import view
+from jumpkit._gradients.directions import values_of
 from jumpkit._gradients.influence import Reads, bits
 from jumpkit._gradients.jax_reads import masks_of
 from jumpkit._model.layout import Field
@@ -67,6 +69,20 @@ class JaxFunction:
         for positions, pair in zip(self._positions, masks, strict=True):
             own = Reads(*(self._slots({*bits(mask)} - {time}) for mask in pair))
             self.reads |= dict.fromkeys(positions, own)
+
+    def agrees_with_python(self) -> bool:
+        """On the initial state. A function that catches JAX's own errors may well not."""
+        source = self._source
+        values, t = values_of(source.problem), source.problem.tspan[0]
+        arrays = [values[x.start : x.stop].reshape(x.shape).copy() for *_, x in self._fields]
+        expected, _ = evaluate(source, self._member, values, t, None, None)
+        with double_precision():
+            found = np.concatenate([np.empty(0), *jax.jit(self._outputs)(arrays, t)])
+        if source.role.changes_state:
+            after = values_of(source.problem)
+            after[list(self.reads)] = found
+            return np.allclose(after, values, equal_nan=True)
+        return np.allclose(found, [expected[k] for k in self.reads], equal_nan=True)
 
     def results(self) -> dict[int, Expr]:
         """By position."""

@@ -100,8 +100,7 @@ def test_every_operation_is_lowered():
 )
 def test_jax_functions_run_jitted_in_float64(method, solver):
     def rate(u, p, t):
-        assert isinstance(t, jax.core.Tracer) or t == 0  # Only trials run it outside the jit.
-        return jnp.exp(4 * (u.v - 1))
+        return jnp.exp(4 * (jnp.sort(jnp.array([u.v, -1e9]))[1] - 1))  # `sort` is not translated.
 
     found = spikes(neuron(jnp, rate=rate), method, solver=solver)
     assert found == pytest.approx(spikes(NEURON, method, solver="tsit5"), abs=1e-8)

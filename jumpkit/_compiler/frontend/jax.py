@@ -3,14 +3,18 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jumpkit._compiler.expr.graph import TIME, constant, load, truth
 from jumpkit._compiler.frontend.source import Role, Source
-from jumpkit._compiler.frontend.views import concrete_views, view
+from jumpkit._compiler.frontend.views import Getter, concrete_views, view
+from jumpkit._compiler.tracing.trace import Trace
 from jumpkit._model.layout import Field, flatten
 from jumpkit._model.modules import Skeleton
+from jumpkit._model.problem import JumpProblem
 from jumpkit._native.struct import Floats
 
 
@@ -38,51 +42,100 @@ class Jitted(NamedTuple):
     compiled: Callable[[Floats, Any, Any], Any]
 
 
+def uses_jax(source: Source) -> bool:
+    """Whether a function that changes nothing returns JAX's arrays, or may be given a module."""
+    if "jax" not in sys.modules or source.extras or source.role.changes_state:
+        return False
+    import jax
+
+    problem = source.problem
+    if any(isinstance(x, Skeleton) for x in problem._parameters.modules.values()):
+        return True
+    u, p = concrete_views(source, _start(problem))
+    with contextlib.suppress(Exception), double_precision(), np.errstate(all="ignore"):
+        returned = source.call(source.function, 0, u, p, problem.tspan[0], None, None)
+        parts = list(returned.values()) if isinstance(returned, Mapping) else returned
+        return any(isinstance(each, jax.Array) for each in jax.tree.leaves(parts))
+    return False
+
+
+def _start(problem: JumpProblem) -> Floats:
+    values = np.empty(problem._parameters.stop)
+    for layout, key in zip((problem._state, problem._parameters), "up", strict=True):
+        flatten(layout, problem._values[key], values)
+    return values
+
+
 def jitted(source: Source, positions: list[int]) -> Jitted | None:
     """`source`, compiled by JAX; or None, if it does not use JAX or JAX cannot trace it."""
-    if "jax" not in sys.modules or source.extras or source.role.changes_state:
+    if not uses_jax(source):
         return None
     import jax
 
-    problem, form = source.problem, _form(source, positions)
-    layouts, values = (problem._state, problem._parameters), np.empty(problem._parameters.stop)
-    for layout, key in zip(layouts, "up", strict=True):
-        flatten(layout, problem._values[key], values)
-    u, p = concrete_views(source, values)
+    form = _form(source, positions)
     with contextlib.suppress(Exception), double_precision(), np.errstate(all="ignore"):
-        returned = source.call(source.function, 0, u, p, problem.tspan[0], None, None)
-        leaves = jax.tree.leaves(
-            list(returned.values()) if isinstance(returned, Mapping) else returned
-        )
-        modular = any(isinstance(x, Skeleton) for x in problem._parameters.modules.values())
-        if modular or any(isinstance(each, jax.Array) for each in leaves):
-            lowered = jax.jit(form).lower(values, np.float64(0.0), np.int64(0))
-            return Jitted(form, lowered.compile())
+        lowered = jax.jit(form).lower(_start(source.problem), np.float64(0.0), np.int64(0))
+        return Jitted(form, lowered.compile())
     return None
 
 
+def traced_by_jax(source: Source, positions: list[int], shape: tuple[int, ...]) -> Trace:
+    """The graphs of a function that `uses_jax`, by way of its jaxpr."""
+    import jax
+
+    from jumpkit._compiler.frontend.jaxpr import run_jaxpr
+
+    layouts = source.problem._state, source.problem._parameters
+    fields = [field for layout in layouts for field in layout.fields.values()]
+
+    def loads(field: Field) -> Any:
+        found = np.empty(field.stop - field.start, object)
+        for k in range(len(found)):
+            found[k] = load(field.start + k)
+        return found.reshape(field.shape)
+
+    def of_fields(arrays: list[Any], t: Any, member: Any) -> Any:
+        given = dict(zip(fields, arrays, strict=True))
+        return _results(source, positions, lambda _, field: given[field], t, member)
+
+    time, member = np.empty((), object), np.empty((), object)
+    count = source.members or 1
+    time[()], member[()] = TIME, constant(np.arange(count) if count > 1 else 0)
+    with double_precision():
+        blanks = [jax.ShapeDtypeStruct(field.shape, np.float64) for field in fields]
+        jaxpr = jax.make_jaxpr(of_fields)(blanks, np.float64(0.0), np.int64(0))
+        [results] = run_jaxpr(jaxpr, [*(partial(loads, each) for each in fields), time, member])
+    if source.role is Role.CONDITION:
+        results = [truth(results[0])]
+    return Trace(dict(zip(positions, results, strict=True)), [], shape)
+
+
 def _form(source: Source, positions: list[int]) -> Callable[[Any, Any, Any], Any]:
-    import jax.numpy as jnp
-
-    state = source.problem._state
-
     def form(values: Any, t: Any, member: Any) -> Any:
         def get(name: str, field: Field) -> Any:
             return values[field.start : field.stop].reshape(field.shape)
 
-        def put(name: str, field: Field, value: Any) -> None:
-            source.may_write(field.start)
-
-        u, p = (view(each, get, put) for each in (state, source.problem._parameters))
-        returned = source.call(source.function, member, u, p, t, None, None)
-        if source.role is not Role.FLOW or not isinstance(returned, Mapping):
-            return jnp.asarray(returned, float).reshape(len(positions))
-        slots = [np.asarray(state.slots(key)) for key in returned]
-        parts = [
-            jnp.broadcast_to(jnp.asarray(value, float), each.shape).ravel()
-            for value, each in zip(returned.values(), slots, strict=True)
-        ]
-        places = {slot: k for k, slot in enumerate(np.concatenate(slots, axis=None).tolist())}
-        return jnp.concatenate(parts)[np.array([places[slot] for slot in positions])]
+        return _results(source, positions, get, t, member)
 
     return form
+
+
+def _results(source: Source, positions: list[int], get: Getter, t: Any, member: Any) -> Any:
+    """What a function returns for JAX's tracers, as a vector in order of position."""
+    import jax.numpy as jnp
+
+    def put(name: str, field: Field, value: Any) -> None:
+        source.may_write(field.start)
+
+    state = source.problem._state
+    u, p = (view(each, get, put) for each in (state, source.problem._parameters))
+    returned = source.call(source.function, member, u, p, t, None, None)
+    if source.role is not Role.FLOW or not isinstance(returned, Mapping):
+        return jnp.asarray(returned, float).reshape(len(positions))
+    slots = [np.asarray(state.slots(key)) for key in returned]
+    parts = [
+        jnp.broadcast_to(jnp.asarray(value, float), each.shape).ravel()
+        for value, each in zip(returned.values(), slots, strict=True)
+    ]
+    places = {slot: k for k, slot in enumerate(np.concatenate(slots, axis=None).tolist())}
+    return jnp.concatenate(parts)[np.array([places[slot] for slot in positions])]

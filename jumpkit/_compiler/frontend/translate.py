@@ -16,6 +16,7 @@ import numpy as np
 from jumpkit._base.errors import ModelError, SlowFunctionWarning
 from jumpkit._compiler.expr.graph import TIME, Untraceable, apply, constant, node
 from jumpkit._compiler.frontend.checking import Checker
+from jumpkit._compiler.frontend.jax import traced_by_jax, uses_jax
 from jumpkit._compiler.frontend.python import PastEvents, PythonRoutine, evaluate
 from jumpkit._compiler.frontend.reach import Reach, reach_of
 from jumpkit._compiler.frontend.source import Role, Source
@@ -152,6 +153,11 @@ class Translator:
                 raise _Refused(error) from None
             results, shape = {0: 0.0}, ()
         self._refuse_own_draws(source)
+        if uses_jax(source):
+            try:
+                return self._from_jax(source, sorted(results), shape)
+            except Untraceable as error:
+                obstacle = error
         first = self.storage.reserve(len(results)) if source.role is Role.OBSERVABLE else 0
         places = {position: first + k for k, position in enumerate(sorted(results))}
         self.untraced.append(source)
@@ -169,6 +175,15 @@ class Translator:
         several = source.role in (Role.FLOW, Role.OBSERVABLE)
         traces = [Trace(outputs if several else {0: called}, [], shape)]
         return Translation(source, traces, way, reason, reach)
+
+    def _from_jax(self, source: Source, positions: list[int], shape: Any) -> Translation:
+        try:
+            traces = [traced_by_jax(source, positions, shape)]
+        except Exception as error:
+            raise Untraceable(f"JAX cannot trace it ({type(error).__name__})") from error
+        if difference := self._checker.of_traces(source, traces):
+            raise Untraceable(difference)
+        return Translation(source, traces)
 
     def _reads_flow(self, reach: Reach) -> bool:
         fields = map(self.storage.problem._state.field, reach.variables)

@@ -14,16 +14,19 @@ from jumpkit._compiler.codegen.emit import link_optimised
 from jumpkit._compiler.expr.graph import TIME, Expr, constant, node
 from jumpkit._compiler.expr.tables import Region, read
 from jumpkit._compiler.frontend.jax import double_precision
+from jumpkit._compiler.frontend.python import evaluate
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.translate import Translator
 from jumpkit._compiler.frontend.views import view
+from jumpkit._gradients.directions import values_of
 from jumpkit._gradients.influence import Reads, bits
 from jumpkit._gradients.jax_reads import masks_of
 from jumpkit._model.layout import Field
 
 _INTO_VALUES = """
 define double @relay(ptr %values, double %t, i64 %i, ptr %out, ptr %frame) {{
-    %r = call double inttoptr (i64 {} to ptr)(ptr %values, double %t, i64 %i, ptr %values, ptr %frame)
+    %r = call double inttoptr (i64 {} to ptr)(
+        ptr %values, double %t, i64 %i, ptr %values, ptr %frame)
     ret double %r
 }}"""
 
@@ -67,6 +70,20 @@ class JaxFunction:
             own = Reads(*(self._slots({*bits(mask)} - {time}) for mask in pair))
             self.reads |= dict.fromkeys(positions, own)
 
+    def agrees_with_python(self) -> bool:
+        """On the initial state. A function that catches JAX's own errors may well not."""
+        source = self._source
+        values, t = values_of(source.problem), source.problem.tspan[0]
+        arrays = [values[x.start : x.stop].reshape(x.shape).copy() for *_, x in self._fields]
+        expected, _ = evaluate(source, self._member, values, t, None, None)
+        with double_precision():
+            found = np.concatenate([np.empty(0), *jax.jit(self._outputs)(arrays, t)])
+        if source.role.changes_state:
+            after = values_of(source.problem)
+            after[list(self.reads)] = found
+            return np.allclose(after, values, equal_nan=True)
+        return np.allclose(found, [expected[k] for k in self.reads], equal_nan=True)
+
     def results(self) -> dict[int, Expr]:
         """By position."""
         boolean = self._source.role is Role.CONDITION
@@ -95,7 +112,7 @@ class JaxFunction:
         return known[key]  # type: ignore[no-any-return]
 
     def _relayed(self, fetched: list[Expr], flows: bool) -> list[Expr]:
-        """A graph that calls several functions has no `out` for them, so they write to the values."""
+        """A graph has no `out` to spare for the functions it calls, so they write to the values."""
         routine = fetched[0].args[0].payload
         reach = routine.reach if self.reads_time else routine.reach._replace(time=False)
         time = TIME if self.reads_time or flows else constant(0.0)

@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
-PACKAGES = "jumpkit numpy numba diffrax rebop bngsim libroadrunner tick hawkes-rs"
+PACKAGES = "jumpkit numpy numba diffrax rebop bngsim libroadrunner tick hawkes-rs intensify"
 
 
 def version(package):

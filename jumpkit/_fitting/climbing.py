@@ -76,13 +76,22 @@ def _ascend(
         standing = latest
         stepped()
 
-    options = {"maxiter": steps, "maxls": 40, "ftol": 1e-14, "gtol": slack}
+    # Its first step has a length of 1, so that is made a fair part of the way to the top.
+    way = np.linalg.norm((start - best[3]).clip(low, high) - start)
+    unit = max(float(way) / 2, 1.0) if chart.calibrated else 1.0
+    unit = 2.0 ** round(math.log2(unit))  # So that no bound is rounded.
+
+    def in_units(y: Floats) -> tuple[float, Floats]:
+        height, slopes = descent(y * unit)
+        return height / unit**2, slopes / unit
+
+    options = {"maxiter": steps, "maxls": 40, "ftol": 1e-14, "gtol": slack / unit}
     optimize.minimize(
-        descent,
-        start,
+        in_units,
+        start / unit,
         jac=True,
         method="L-BFGS-B",
-        bounds=optimize.Bounds(low, high),
+        bounds=optimize.Bounds(low / unit, high / unit),
         callback=accepted,
         options=options | {"maxcor": 20 if len(x) < 50 else 6},
     )

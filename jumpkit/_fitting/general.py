@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from jumpkit._base.errors import JumpkitWarning, ModelError, SimulationError
+from jumpkit._compiler.expr.graph import walk
+from jumpkit._compiler.frontend.source import Role
 from jumpkit._compiler.program.program import compile_problem
 from jumpkit._engine.playback import Log
 from jumpkit._fitting.surface import Surface
@@ -168,18 +170,16 @@ class Differenced(_General):
 def is_traced(problem: JumpProblem) -> bool:
     """Whether the rates, and all that changes the state, are graphs or written in JAX."""
     if isinstance(problem, Hawkes) and not problem.reads_state:
-        # Observed marks do not reach its general form, and the end of a rest moves no parameter.
+        # Without memory its general form sums over `history`; with marks, it draws them.
         if not problem._memory or problem.marks is not None:
             return False
     translations = compile_problem(problem).translator.translations
     return all(
-        each.way == "traced" or each.source.role.name == "OBSERVABLE" or _in_jax(each)
+        each.way == "traced" or each.source.role is Role.OBSERVABLE or _in_jax(each)
         for each in translations
     )
 
 
 def _in_jax(translation: Any) -> bool:
-    from jumpkit._compiler.expr.graph import walk
-
     calls = (x for trace in translation.traces for x in walk(trace.roots()) if x.op == "call")
     return any(getattr(x.payload, "jax_form", None) is not None for x in calls)

@@ -130,7 +130,7 @@ class _Shares(Chart):
     def __init__(
         self, scales: Floats, logged: Flags, own: Ints, nodes: Ints, costs: Floats, counts: Ints
     ) -> None:
-        super().__init__(scales, logged)
+        super().__init__(scales, logged, calibrated=True)
         self._own, self._costs = own, costs
         present, self._nodes = np.unique(nodes, return_inverse=True)
         self._counts = counts[present]

@@ -11,10 +11,14 @@ from jumpkit._native.struct import Flags, Floats, Ints
 
 
 class Chart:
-    """An unknown is its coordinate times its scale; if `logged`, the exponential of that."""
+    """An unknown is its coordinate times its scale; if `logged`, the exponential of that.
 
-    def __init__(self, scales: Floats, logged: Flags) -> None:
-        self.scales, self._logged = scales, np.flatnonzero(logged)
+    Attributes:
+        calibrated: Whether the scales are about one standard error each.
+    """
+
+    def __init__(self, scales: Floats, logged: Flags, calibrated: bool = False) -> None:
+        self.scales, self._logged, self.calibrated = scales, np.flatnonzero(logged), calibrated
 
     def coordinates(self, x: Floats) -> Floats:
         """Those of a point."""

@@ -71,8 +71,34 @@ def bounded_by_hand():
     return jk.JumpProblem(jump, {"x": 3.0, "n": 0}, (0, 4), flow=flow, callbacks=stop)
 
 
+def thresholds(rate=2.0):
+    """Spikes come by inputs, by the drive and by one another; and one condition reads the time."""
+
+    def over(i, u, p, t):
+        return u.x[i] >= 1
+
+    def spike(i, u, p, t):
+        u.x[i], u.n = 0.0, u.n + 1
+
+    def arrive(i, u, p, t):
+        u.x[(i + 1) % RING] += 0.4
+
+    def tire(u, p, t):
+        p.drive *= 0.9
+
+    callbacks = [
+        jk.When(over, arrive, size=RING, delay=0.1),
+        jk.When(over, spike, size=RING),
+        jk.When(lambda u, p, t: u.x[0] > 0.5 + 0.4 * np.sin(3 * t), tire),
+    ]
+    inputs, flow = jk.JumpFamily(RING, rate, {"x": 0.2}), lambda u, p, t: {"x": p.drive - u.x}
+    state = {"x": np.linspace(0, 0.9, RING), "n": 0}
+    return jk.JumpProblem(inputs, state, (0, 4), {"drive": 1.5}, flow=flow, callbacks=callbacks)
+
+
 MODELS = [
-    *(gene, silenced, coupled_by_a_count, bounded_by_hand),
+    *(gene, silenced, coupled_by_a_count, bounded_by_hand, thresholds),
+    lambda: thresholds(lambda i, u, p, t: 4 * u.x[i - 1]),
     lambda: ring(sigmoid),
     lambda: ring(lambda i, u, p, t: 3 * u.x[i] ** 2 + 0.2 * u.x[i - 1]),
 ]
@@ -141,3 +167,9 @@ def test_arrays_too_long_to_trace_are_taken_by_element_only_if_that_is_right(cou
     sol = jk.solve(problem, seed=1, saveat=[1])
     assert sol.aggregator == method
     assert sol["x"][0] == pytest.approx(np.exp(-1 / params["tau"]))
+
+
+def test_thresholds_are_crossed_when_the_ode_crosses_them():
+    fast, plain = (jk.solve(thresholds(0.0), x, saveat=0.01) for x in ("auto", "coevolve"))
+    assert np.array_equal(fast["n"], plain["n"]) and fast["n"][-1] > 30
+    np.testing.assert_allclose(fast["x"], plain["x"], atol=1e-5)

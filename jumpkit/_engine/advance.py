@@ -12,6 +12,7 @@ from jumpkit._engine.affects import (
     note_falls,
     settle,
 )
+from jumpkit._engine.alarms import alert_all, ring, set_alarm
 from jumpkit._engine.locating import next_trigger, stop_at_edge
 from jumpkit._engine.pathologies import REVIEW_EVERY, check_suspects, forget, review_pace
 from jumpkit._engine.recording import (
@@ -88,11 +89,13 @@ def begin(run: Run) -> None:
     for k in range(len(present.past_jumps)):
         jump = present.past_jumps[k]
         run.frame.history.append(jump, present.past_times[k], present.past_marks[k])
+    run.holding = 0
     for condition in range(len(run.truths)):
         if present.given:
             run.truths[condition] = present.truths[condition]
         else:
             run.truths[condition] = holds(run, condition) and not run.triggers.at_start[condition]
+        run.holding += run.truths[condition]
     take_up(run)
     if run.events >= run.max_events and run.status == STALE:
         run.status = MAX_EVENTS
@@ -119,6 +122,9 @@ def take_up(run: Run) -> None:
 def _arrive(run: Run) -> None:
     """Do what is due at a stop."""
     run.arrived, fired = True, 0
+    run.restart()
+    if run.leaks.size and len(run.truths):
+        alert_all(run)
     while run.status < FINISHED:
         effect = take_due(run)
         if effect == NO_EFFECT:
@@ -131,7 +137,6 @@ def _arrive(run: Run) -> None:
             apply_callback(run, effect)
         fired, run.watch.kicks = fired + 1, run.watch.kicks + run.effects.restarts[effect]
     settle(run, len(run.truths), False)
-    run.restart()
     if run.t >= run.end and run.status == STALE:
         if run.pause < math.inf:  # The span may yet be made longer.
             pause(run)
@@ -166,6 +171,8 @@ def rebase(run: Run) -> None:
     run.stop = min(run.stop, next_named(run))
     run.now, run.limit, run.status = 0.0, max(run.stop - run.origin - run.carry, 0.0), RUNNING
     stop_at_edge(run)
+    for condition in range(len(run.truths) if run.leaks.size else 0):
+        set_alarm(run, condition)
     run.flow.restarted = True
 
 
@@ -244,6 +251,8 @@ def advance(run: Run, candidate: float) -> int:
     elif target >= run.limit:
         _arrive(run)
     elif target >= change:
+        if run.leaks.size:
+            ring(run)
         settle(run, len(run.truths), True)
     elif target >= step_end:
         integrate(run)
@@ -255,10 +264,7 @@ def advance(run: Run, candidate: float) -> int:
 
 @kernel
 def _set_attention(run: Run) -> None:
-    watching = run.flow.dense.size > 0
-    for moving in run.triggers.conditions.moving:
-        watching |= moving
-    if not watching:
+    if not (run.flow.dense.size or run.triggers.any_moving):
         run.attention = min(next_save(run), run.time_of(min(run.limit, run.pending.first_time())))
         run.attention = min(run.attention, run.pause)
 
@@ -266,12 +272,13 @@ def _set_attention(run: Run) -> None:
 @kernel
 def _complete_delay(run: Run) -> int:
     effect = run.pending.pop()
-    if run.owners[effect] < 0:
+    jump: int = run.owners[effect]
+    if jump < 0:
         apply_callback(run, effect)
     else:
         apply_effect(run, effect)
     _react(run)
-    return run.owners[effect] if run.status == RUNNING else INTERRUPTED  # type: ignore[no-any-return]
+    return jump if jump >= 0 and run.status == RUNNING else INTERRUPTED
 
 
 @kernel

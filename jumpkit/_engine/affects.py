@@ -6,6 +6,7 @@ import numpy as np
 
 from jumpkit._compiler.program.callbacks import FAILURE, NO_EFFECT
 from jumpkit._compiler.program.effects import COMPARED, COUNT, FREE, Effects
+from jumpkit._engine.alarms import alert, next_unsettled, set_alarm
 from jumpkit._engine.pathologies import note_firing
 from jumpkit._engine.recording import log_changes, log_row, save_ahead, shade
 from jumpkit._engine.run import Run
@@ -16,6 +17,7 @@ from jumpkit._engine.tables import (
     FORBIDDEN,
     NOT_FINITE,
     RAISED,
+    RUNNING,
     STALLED,
     STOPPED,
 )
@@ -91,8 +93,10 @@ def apply_effect(run: Run, effect: int) -> None:
         _start_delay(run, effect)
     if run.leaks.size:
         run.leaks.after(effect, run.values, run.t, run.frame)
-    elif effects.restarts[effect]:
-        run.flow.restarted = True
+        if len(run.truths):
+            alert(run, effect)
+    if effects.restarts[effect]:
+        run.flow.restarted = run.leaks.size == 0
         run.watch.kicks += effect < run.n_jumps
     return None
 
@@ -118,10 +122,12 @@ def _start_delay(run: Run, effect: int) -> None:
 
 @kernel
 def apply_callback(run: Run, effect: int) -> None:
-    """Apply a callback's effect, after which no rate can be trusted."""
+    """Apply a callback's effect, after which no rate can be trusted unless it is `harmless`."""
     if run.triggers.saves_first[effect]:
         save_ahead(run)
     apply_effect(run, effect)
+    if run.leaks.size and run.leaks.harmless[effect]:
+        return
     if run.triggers.derivation != NO_EFFECT:
         apply_effect(run, run.triggers.derivation)
     run.restart()
@@ -130,7 +136,11 @@ def apply_callback(run: Run, effect: int) -> None:
 @kernel
 def holds(run: Run, condition: int) -> bool:
     """Whether a condition is true now."""
+    if run.leaks.size:  # To bring them up for each look would round their slow approach away.
+        run.leaks.show_read(run.n_jumps + condition, run.values, run.t)
     result = run.triggers.conditions.routines.run(condition, run.values, run.t, run.box, run.frame)
+    if run.leaks.size:
+        run.leaks.hide_read(run.n_jumps + condition, run.values)
     if run.frame.raised:
         run.fail(RAISED, NO_EFFECT, 0.0, 0.0)
     return result > 0.0
@@ -139,8 +149,11 @@ def holds(run: Run, condition: int) -> bool:
 @kernel
 def note_falls(run: Run, first: int) -> None:
     """Arm the conditions from `first` on that are false now, before an affect can undo that."""
+    if run.holding == (first > 0 and run.truths[first - 1]):
+        return
     for condition in range(first, len(run.truths)):
-        run.truths[condition] = run.truths[condition] and holds(run, condition)
+        if run.truths[condition] and not holds(run, condition):
+            run.truths[condition], run.holding = False, run.holding - 1
 
 
 @kernel
@@ -149,12 +162,16 @@ def settle(run: Run, count: int, located: bool) -> None:
 
     They are `located` if it is the passing of time, and no event, that has turned them.
     """
-    condition = fired = 0
+    fired, lazy = 0, run.leaks.size > 0
+    condition = next_unsettled(run, count) if lazy else 0
     while condition < count and run.status < FINISHED:
         before, run.truths[condition] = run.truths[condition], holds(run, condition)
+        run.holding += int(run.truths[condition]) - int(before)
         effect = run.triggers.conditional[condition]
         if before or not run.truths[condition]:
-            condition += 1
+            if lazy and run.status == RUNNING:  # Otherwise all the alarms are about to be set.
+                set_alarm(run, condition)
+            condition = next_unsettled(run, count) if lazy else condition + 1
         elif effect == NO_EFFECT:
             run.status = STOPPED
         elif effect == FAILURE:
@@ -166,4 +183,6 @@ def settle(run: Run, count: int, located: bool) -> None:
             apply_callback(run, effect)
             if located:
                 note_firing(run, condition)
-            condition, fired = 0, fired + 1
+            if lazy:
+                run.unsettled.set(condition, float(condition))
+            condition, fired = next_unsettled(run, count) if lazy else 0, fired + 1

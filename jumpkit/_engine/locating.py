@@ -14,10 +14,12 @@ _SAMPLES_PER_STEP, _SAMPLES_PER_SPAN = 8, 1000
 def next_trigger(run: Run, until: float) -> float:
     """The first `now`, up to `until`, at which a callback's condition changes; or infinity."""
     conditions, first = run.triggers.conditions, math.inf
+    if run.leaks.size:
+        return run.alarms.first_time() if run.alarms.first_time() <= until else first
     for k in range(len(run.truths)):
         if conditions.moving[k]:
             first = min(
-                first, _change(run, conditions, k, run.truths[k], run.now, min(until, first))
+                first, first_change(run, conditions, k, run.truths[k], run.now, min(until, first))
             )
     return first
 
@@ -31,7 +33,7 @@ def stop_at_edge(run: Run) -> None:
         if edges.follows_state[k] or run.edge_times[k] <= run.t:
             time = run.time_inside(begin)
             run.box[LEVEL] = edges.levels.run(k, run.values, time, run.box, run.frame)
-            change = _change(run, edges.unchanged, k, True, begin, run.limit)
+            change = first_change(run, edges.unchanged, k, True, begin, run.limit)
             run.edge_times[k] = run.time_of(change)
         stop = min(stop, run.edge_times[k])
     if stop < run.stop:
@@ -47,12 +49,12 @@ def _reads_flow(conditions: Conditions, k: int) -> bool:
 @kernel
 def _holds_at(run: Run, conditions: Conditions, k: int, now: float) -> bool:
     if _reads_flow(conditions, k):
-        return run.peek(conditions.routines, k, now) > 0.0
+        return run.peek_for(run.n_jumps + k, conditions.routines, k, now) > 0.0
     return conditions.routines.run(k, run.values, run.time_inside(now), run.box, run.frame) > 0.0
 
 
 @kernel
-def _change(
+def first_change(
     run: Run, conditions: Conditions, k: int, truth: bool, low: float, until: float
 ) -> float:
     """The first `now` from `low` to `until` at which a condition is not `truth`; or infinity.

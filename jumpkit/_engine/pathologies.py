@@ -18,6 +18,7 @@ def forget(run: Run) -> None:
     for k in range(len(watch.fired)):
         watch.fired[k], watch.gaps[k], watch.deadlines[k] = -math.inf, math.inf, math.inf
         watch.shrinks[k] = watch.bursts[k] = 0
+        watch.reaches[k] = math.inf
     watch.suspects, watch.paced_at, watch.slides = False, run.t, 0
 
 
@@ -46,6 +47,8 @@ def note_firing(run: Run, k: int) -> None:
 
 @kernel
 def _mark(run: Run, k: int) -> float:
+    if run.leaks.size:
+        run.leaks.bring(run.leaks.read[run.n_jumps + k], run.values, run.t)
     total = 0.0
     for slot in run.triggers.conditions.enclosures.watched[k]:
         total += run.values[slot]

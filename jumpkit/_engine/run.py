@@ -10,7 +10,7 @@ from jumpkit._compiler.program.conditions import Edges
 from jumpkit._compiler.program.dependencies import Dependencies
 from jumpkit._compiler.program.effects import Effects
 from jumpkit._engine.present import Present
-from jumpkit._engine.queue import Heap
+from jumpkit._engine.queue import Heap, TimeQueue
 from jumpkit._engine.tables import (
     BAD_RATE,
     FINISHED,
@@ -95,6 +95,9 @@ class Run(Struct):
     truths: Flags
     served: Floats  # For each time that a parameter holds, the value at which it last fired.
     watch: Watch
+    alarms: TimeQueue  # With `leaks`: the `now` at which each condition must be looked at again,
+    unsettled: TimeQueue  # and, by their numbers, those that must be now.
+    holding: int = 0  # How many conditions are true.
     rate_bounds: Enclosures
     shaken: Indices  # The jumps whose rates read a variable that has noise.
     undershoot: int  # The slots of these names in the program's `Storage`.
@@ -346,9 +349,14 @@ class Run(Struct):
     @kernel
     def peek(self, routines: Routines, number: int, now: float) -> float:
         """What a routine would return at another time in the current ODE step."""
-        self.visit(number, now)
+        return self.peek_for(number, routines, number, now)
+
+    @kernel
+    def peek_for(self, reader: int, routines: Routines, number: int, now: float) -> float:
+        """The same, where `reader` is the routine's row in `leaks.read`."""
+        self.visit(reader, now)
         result = routines.run(number, self.values, self.time_inside(now), self.box, self.frame)
-        self.come_back(number)
+        self.come_back(reader)
         return result
 
     @kernel

@@ -16,6 +16,7 @@ class Watch(Struct):
         deadlines: The time by which it must be false again, if it has piled up.
         marks: The sum of the variables that it reads, as it piled up.
         headings: Which way that was going, if the condition is an equality and so has no far side.
+        reaches: How far ahead its last alarm was set.
         bursts: How many gaps in a row were next to nothing.
         kicks: How many jumps and doses have changed the flow; `kicked` is that at each firing.
         suspects: Whether any deadline is set.
@@ -29,6 +30,7 @@ class Watch(Struct):
     deadlines: Floats
     marks: Floats
     headings: Floats
+    reaches: Floats
     shrinks: Ints
     bursts: Ints
     kicked: Ints
@@ -41,7 +43,7 @@ class Watch(Struct):
 
     @classmethod
     def of(cls, conditions: int, equations: int) -> Self:
-        fired, gaps, longest, deadlines, marks, headings = np.zeros((6, conditions))
+        fired, gaps, longest, deadlines, marks, headings, reaches = np.zeros((7, conditions))
         shrinks, bursts, kicked = np.zeros((3, conditions), np.int64)
         return cls(
             fired=fired,
@@ -50,6 +52,7 @@ class Watch(Struct):
             deadlines=deadlines,
             marks=marks,
             headings=headings,
+            reaches=reaches,
             shrinks=shrinks,
             bursts=bursts,
             kicked=kicked,

@@ -17,7 +17,7 @@ from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.failures import failure_of
 from jumpkit._engine.present import Present
-from jumpkit._engine.queue import Heap
+from jumpkit._engine.queue import Heap, TimeQueue
 from jumpkit._engine.replay import CLOSED_FORM, FORMAT, Record
 from jumpkit._engine.request import Batch, Request
 from jumpkit._engine.run import Run
@@ -158,6 +158,8 @@ class Workspace:
             served=np.zeros(len(triggers.named)),
             watch=Watch.of(len(triggers.conditional), len(system.slots) + leaks.size),
             leaks=leaks,
+            alarms=TimeQueue.of(len(triggers.conditional) * bool(leaks.size)),
+            unsettled=TimeQueue.of(len(triggers.conditional) * bool(leaks.size)),
             rate_bounds=program.time_bounds() if len(shaken) else triggers.conditions.enclosures,
             shaken=shaken,
             undershoot=program.storage.undershoot,

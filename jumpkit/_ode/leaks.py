@@ -22,7 +22,7 @@ class Leaks(Struct):
         lines: By component: that time, `a`, `b`, and the level `-b / a`, in one cache line.
         component: Of each variable, or -1.
         coefficients: By component, a routine that returns `a` and writes `b`.
-        read, touched, retuned, sweeping: As in `LeakGraphs`.
+        read, touched, retuned, sweeping, alerted, harmless: As in `LeakGraphs`.
     """
 
     size: int
@@ -37,16 +37,19 @@ class Leaks(Struct):
     touched: Rows
     retuned: Rows
     sweeping: Flags
+    alerted: Rows
+    harmless: Flags
 
     @classmethod
     def of(cls, program: Program | None) -> Self:
         """Those of a program whose flow has this form; without a program, none."""
-        nothing: Any = dict.fromkeys(("read", "touched", "retuned"), Rows.from_pairs(0, [], []))
+        nothing: Any = dict.fromkeys(
+            ("read", "touched", "retuned", "alerted"), Rows.from_pairs(0, [], [])
+        )
         if program is None or (graphs := leaks_of(program)) is None:
             empty: Any = dict.fromkeys(("slots", "component", "lines", "kept", "listed", "out"), ())
-            return cls(
-                size=0, coefficients=emit([], 1), sweeping=np.empty(0, bool), **empty, **nothing
-            )
+            empty |= {"sweeping": (), "harmless": ()}
+            return cls(size=0, coefficients=emit([], 1), **empty, **nothing)
         slots = program.system.slots
         component = np.full(program.n_variables, -1, np.int32)
         component[slots] = np.arange(len(slots))
@@ -64,6 +67,8 @@ class Leaks(Struct):
             touched=graphs.touched,
             retuned=graphs.retuned,
             sweeping=graphs.sweeping,
+            alerted=graphs.alerted,
+            harmless=graphs.harmless,
         )
 
     @kernel

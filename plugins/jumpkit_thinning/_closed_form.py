@@ -57,7 +57,7 @@ class ClosedForm(Aggregator):
         if problem.flow is None or leaks_of(compile_problem(problem)) is None:
             return (
                 "it needs a flow in which each variable follows x' = a x + b on its own, traced "
-                "rates, and no condition on the time or the flow"
+                "rates and conditions, and no equality in the time or the flow"
             )
         return super().objection(problem)
 

@@ -54,6 +54,7 @@ class Triggers(Struct):
     conditional: Ints
     at_start: Flags
     momentary: Flags
+    any_moving: bool
     delays: Routines
     delayed: Ints
     derivation: int
@@ -179,6 +180,7 @@ class Actions:
         delayed = np.full(self.count, NO_EFFECT)
         for first, later in self._links:
             delayed[first] = later
+        compiled = conditions(graphs, len(conditional), self._continuous)
         return Triggers(
             times=times,
             timed=timed,
@@ -186,7 +188,8 @@ class Actions:
             named=effects[order],
             preceding=preceding,
             saves_first=saves_first,
-            conditions=conditions(graphs, len(conditional), self._continuous),
+            conditions=compiled,
+            any_moving=bool(compiled.moving.any()),
             conditional=np.array(conditional),
             at_start=np.array(at_start),
             momentary=momentary,
@@ -194,6 +197,10 @@ class Actions:
             delayed=delayed,
             derivation=self._derivation,
         )
+
+    def delays(self) -> list[tuple[Any, list[Expr]]]:
+        """The numbers of some effects, and the graph of the delay that they start."""
+        return [(numbers, [body.result]) for numbers, body in self._delays]
 
     def _slots_of(self, name: str, position: int) -> Any:
         try:

@@ -35,10 +35,12 @@ class LeakGraphs(NamedTuple):
 
     Attributes:
         lines: For some components, `a` and `b`.
-        read: By jump, the components that its rate and bounds read.
+        read: By jump and then by condition, the components that it reads.
         touched: By effect, those that it reads or changes, or whose `a` or `b` it changes.
         retuned: By effect, the last of these.
         sweeping: By effect: whether it may touch any.
+        alerted: By effect, the conditions that it may change, at once or through the flow.
+        harmless: By effect: whether it changes no parameter, and no rate.
         dependencies: The jumps that each jump disturbs, at once or through the flow.
     """
 
@@ -47,6 +49,8 @@ class LeakGraphs(NamedTuple):
     touched: Rows
     retuned: Rows
     sweeping: Flags
+    alerted: Rows
+    harmless: Flags
     dependencies: Dependencies
 
 
@@ -57,7 +61,7 @@ def leaks_of(program: "Program") -> LeakGraphs | None:
         system, rates = program.system, program.rates
         if not len(system.slots) or system.noise is not None or rates.opaque.any():
             return None
-        if program.triggers.conditions.moving.any():
+        if program.triggers.conditions.sampled.any() or program.triggers.momentary.any():
             return None
         slopes = enumerate(system.drift) if system.traced else _by_members(program)
         lines, forms = [], dict[int, _Line | None]()
@@ -169,29 +173,49 @@ def _linked(program: "Program", lines: list[tuple[Any, Expr, Expr]]) -> LeakGrap
             if np.min(first) < program.n_variables and np.any(first < last):
                 return None
             inputs.add(first, components)
-    sweeping = effects.opaque | (program.owners < 0) | (program.triggers.delays.addresses != 0)
-    for numbers, graphs in program.actions.builder.computed():
+    writers, written = effects.writes.pairs()
+    sweeping = effects.opaque.copy()
+    sweeping[writers[written >= program.n_variables]] = True
+    for numbers, graphs in (*program.actions.builder.computed(), *program.actions.delays()):
         for _, first, last in slots_read(graphs):
             if np.any(first < last):
                 sweeping[numbers] |= program.continuous[np.min(first) : np.max(last) + 1].any()
             else:
                 seen.add(numbers, first)
     tuned_by = inputs.rows(program.storage.size)
-    writers, retuned = joined(effects.writes, tuned_by)
-    seen.add(*effects.writes.pairs())
-    seen.add(writers, slots[retuned])
-    reaches = Pairs(2)
-    reaches.add(*program.writes.pairs())
-    jumps, moved = joined(program.writes, tuned_by)
-    reaches.add(jumps, slots[moved])
+    tuners, retuned = joined(effects.writes, tuned_by)
+    seen.add(writers, written)
+    seen.add(tuners, slots[retuned])
+    moves = Rows.from_pairs(count, np.append(writers, tuners), np.append(written, slots[retuned]))
+    reaches, (movers, moved) = Pairs(2), moves.pairs()
+    owned = program.owners[movers] >= 0
+    reaches.add(program.owners[movers[owned]], moved[owned])
+    reads = Pairs(2)
+    for numbers, graph in program.actions.conditions:
+        for _, first, last in slots_read([graph]):
+            if np.min(first) < program.n_variables and np.any(first < last):
+                return None
+            reads.add(numbers, first)
+    conditions, watched = reads.columns().astype(np.int64)
+    jumps, read = program.rates.reads.pairs()
+    harmless = ~sweeping & (not program.rates.user_bounded.any())
+    harmless[movers[np.isin(moved, read)]] = False
     opaque, none = np.zeros((2, program.n_jumps), bool)
     opaque[program.owners[effects.opaque & (program.owners >= 0)]] = True
     parts = program.problem, program.rates, reaches.rows(program.n_jumps), opaque
     return LeakGraphs(
         lines,
-        read=of_flow(program.n_jumps, *program.rates.reads.pairs()),
+        read=of_flow(
+            program.n_jumps + len(program.triggers.conditional),
+            np.append(jumps, program.n_jumps + conditions),
+            np.append(read, watched),
+        ),
         touched=of_flow(count, *seen.columns().astype(np.int64)),
-        retuned=Rows.from_pairs(count, writers, retuned),
+        retuned=Rows.from_pairs(count, tuners, retuned),
         sweeping=sweeping,
+        alerted=Rows.from_pairs(
+            count, *joined(moves, Rows.from_pairs(program.storage.size, watched, conditions))
+        ),
+        harmless=harmless,
         dependencies=dependencies(*parts, none, program.continuous, none),
     )

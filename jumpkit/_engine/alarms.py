@@ -1,0 +1,67 @@
+"""Conditions on a flow in closed form. Each is looked at only when it may have changed."""
+
+import math
+
+from jumpkit._compiler.program.bounds import LOW
+from jumpkit._engine.locating import first_change
+from jumpkit._engine.run import Run
+from jumpkit._native.struct import inline_kernel, kernel
+
+_MOST_HALVINGS = 6
+_NEAR = 1e-7  # Of the span. A change that is nearer is located at once.
+
+
+@kernel
+def alert(run: Run, effect: int) -> None:
+    """Mark the conditions that an effect may have changed."""
+    if run.leaks.sweeping[effect]:
+        alert_all(run)
+    else:
+        for k in run.leaks.alerted[effect]:
+            run.unsettled.set(k, float(k))
+
+
+@kernel
+def alert_all(run: Run) -> None:
+    for k in range(len(run.truths)):
+        run.unsettled.times[k] = float(k)
+    run.unsettled.rebuild()
+
+
+@kernel
+def ring(run: Run) -> None:
+    """Mark the conditions whose alarms are due."""
+    while run.alarms.first_time() <= run.now:
+        k = run.alarms.first()
+        run.alarms.set(k, math.inf)
+        run.unsettled.set(k, float(k))
+
+
+@inline_kernel
+def next_unsettled(run: Run, count: int) -> int:
+    """Take the first marked condition, if it is among the first `count`; or give `count`."""
+    if not run.unsettled.first_time() < count:
+        return count
+    k = run.unsettled.first()
+    run.unsettled.set(k, math.inf)
+    return k
+
+
+@kernel
+def set_alarm(run: Run, k: int) -> None:
+    """At a time up to which condition `k` stays as it is. The alarms close in on a change."""
+    conditions, truth, low = run.triggers.conditions, run.truths[k], run.now
+    if not (conditions.moving[k] and low < run.limit):
+        return run.alarms.set(k, math.inf)
+    width = min(4.0 * run.watch.reaches[k], run.limit - low)
+    near = max(_NEAR * (run.end - run.start), 1024.0 * run.instant())
+    for _ in range(_MOST_HALVINGS if width > near else 0):
+        high = min(low + width, run.limit)
+        may_hold = run.enclose(conditions.enclosures, k, low, high) > 0.0
+        if (run.box[LOW] > 0.0) if truth else not may_hold:
+            run.watch.reaches[k] = width
+            return run.alarms.set(k, high)
+        width *= 0.5
+    width = max(2.0 * width, near)
+    high, run.watch.reaches[k] = min(low + width, run.limit), 8.0 * width
+    return run.alarms.set(k, min(first_change(run, conditions, k, truth, low, high), high))

@@ -30,7 +30,7 @@ def step(state, key):
     return state, state.position
 
 
-_, logs = jax.lax.scan(step, nuts.init(jnp.log(best)), jax.random.split(jax.random.key(1), 300))
+_, logs = jax.lax.scan(step, nuts.init(jnp.log(best)), jax.random.split(jax.random.key(1), 200))
 print(fit)
 for name, draws in zip(names, np.exp(logs).T, strict=True):
     print(f"{name}: posterior mean {draws.mean():.3f}, standard deviation {draws.std():.3f}")

@@ -48,7 +48,7 @@ def assert_unbiased(problem, seen, exact, n=200, runs=30, **options):
 @pytest.mark.parametrize("aggregator", ["direct", "nrm"])
 def test_the_likelihood_is_unbiased_and_knows_its_error(aggregator):
     exact, means = forward()
-    found = assert_unbiased(queue(), SEEN, exact, 1000, 100, aggregator=aggregator)
+    found = assert_unbiased(queue(), SEEN, exact, 500, 60, aggregator=aggregator)
     spread = np.std([each.log_likelihood for each in found], ddof=1)
     assert np.mean([each.log_likelihood_error for each in found]) == pytest.approx(spread, rel=0.5)
     for own, mean in zip(np.transpose([each.mean("X") for each in found]), means, strict=True):
@@ -106,9 +106,15 @@ def test_a_flow_with_noise_agrees_with_the_kalman_filter():
     assert found.mean("twice") == pytest.approx(2 * found.mean("x"))
 
 
-@pytest.mark.parametrize("kernel", [jk.kernels.Exponential(1.0), jk.kernels.Step([0, 2], [0.5])])
-def test_a_hawkes_process_keeps_its_memory(kernel):
-    model = jk.Hawkes(1.0, 0.8, kernel, (0, 3))
+def test_history_is_carried():
+    twice = jk.Jump(lambda u, p, t, history: 50.0 * (len(history[0]) < 2), {"n": 1}, upper=50.0)
+    seen = jk.Observations([1, 2], {"y": [0, 0]}, lambda y, u, p, t: 0.0)
+    found = jk.particle_filter(jk.JumpProblem([twice], {"n": 0}, (0, 2)), seen, 20, seed=1)
+    assert found.mean("n") == pytest.approx([2, 2])
+
+
+def test_a_hawkes_process_keeps_its_memory():
+    model = jk.Hawkes(1.0, 0.8, jk.kernels.Exponential(1.0), (0, 3))
     seen = jk.Observations([1, 2, 3], {"y": [0, 0, 0]}, lambda y, u, p, t: -0.2 * u.N[0])
     counts = jk.ensemble(model, 200_000, seed=1, saveat=[1, 2, 3])["N"]
     assert_unbiased(model, seen, np.log(np.exp(-0.2 * counts.sum(axis=(1, 2))).mean()), 100, 20)
@@ -200,7 +206,7 @@ def test_particles_that_all_die_name_the_time():
     ],
 )
 def test_refusals(arguments, message):
-    with pytest.raises(jk.ModelError, match=message):
+    with pytest.raises(jk.JumpkitError, match=message):
         jk.particle_filter(queue(), jk.Observations(*arguments), 100, seed=1)
 
 

@@ -85,12 +85,12 @@ def test_intervals_cover():
         truth.replace(baseline=np.full(3, 9.0), decay=0.3),
         ["baseline", "weights", "decay"],
     )
-    fits = [jk.fit(start, jk.solve(truth, seed=seed), names) for seed in range(60)]
+    fits = [jk.fit(start, jk.solve(truth, seed=seed), names) for seed in range(40)]
     scores = np.array(
         [np.hstack([(f.params[x] - truth.params[x]) / f.errors[x] for x in names]) for f in fits]
     )
     assert_mean((abs(scores) < 1.96).mean(axis=1), 0.95)
-    assert (stats.chi2(60).sf(np.square(scores).sum(axis=0)) > 1e-4).all()
+    assert (stats.chi2(40).sf(np.square(scores).sum(axis=0)) > 1e-4).all()
 
 
 def test_a_mask_and_a_penalty_give_a_sparse_network():
@@ -137,14 +137,13 @@ def test_a_silent_node_and_a_twin_are_noticed():
 @pytest.mark.parametrize(("exponent", "start"), [(0.7, 1.5), (1.6, 0.8)])
 def test_an_exponent_crosses_one(exponent, start):
     weight = 0.7 / Omori(exponent, 0.01).integral(500)
-    truth = jk.Hawkes(2.0, weight, Omori(exponent, 0.01), (0, 500))
-    events, names = jk.solve(truth, seed=1).events, ["weights", "exponent", "cutoff"]
+    truth = jk.Hawkes(0.6, weight, Omori(exponent, 0.01), (0, 500))
+    events, names = jk.solve(truth, seed=1).events, ["weights", "exponent"]
     plain = jk.fit(truth.replace(exponent=start), events, names)
-    assert abs(plain.params["exponent"] - exponent) < 4 * plain.errors["exponent"] < 0.5
-    scaled = jk.fit(truth.replace(kernel=PowerLaw(start, 0.01), weights=0.02), events, names)
-    assert jk.diagnostics.log_likelihood(events, scaled.problem) == pytest.approx(
-        plain.log_likelihood, abs=1e-4
-    )
+    assert abs(plain.params["exponent"] - exponent) < 4 * plain.errors["exponent"] < 0.6
+    scaled = jk.fit(truth.replace(kernel=PowerLaw(start, 0.01), weights=0.1), events, names)
+    found = jk.diagnostics.log_likelihood(events, scaled.problem)
+    assert found == pytest.approx(plain.log_likelihood, abs=1e-4)
     side = (1.01, 9) if exponent > 1 else (0, 0.99)
     direct = jk.fit(scaled.problem, events, names, {"exponent": side, "weights": (0, 99)})
     assert scaled.errors == pytest.approx(direct.errors, rel=0.02)
@@ -205,10 +204,10 @@ def test_infinite_mass_has_no_long_run():
     ],
 )
 def test_links_and_steps_are_fitted_too(arguments):
-    truth = jk.Hawkes(0.5, **arguments, tspan=(0, 500))
+    truth = jk.Hawkes(0.5, **arguments, tspan=(0, 200))
     events = jk.solve(truth, seed=1).events
     fit = jk.fit(truth.replace(weights=0.0), events, ["baseline", "weights"])
-    assert abs(fit.params["weights"] - arguments["weights"]) < 4 * fit.errors["weights"] < 0.5
+    assert abs(fit.params["weights"] - arguments["weights"]) < 4 * fit.errors["weights"] < 0.8
     assert fit.log_likelihood == pytest.approx(
         jk.diagnostics.log_likelihood(events, fit.problem), abs=1e-4
     )

@@ -1,4 +1,4 @@
-"""Sample the posterior of a Hawkes process with BlackJAX's NUTS. It needs `pip install blackjax`."""
+"""Sample the posterior of a Hawkes process with NUTS. It needs `pip install blackjax`."""
 
 import blackjax
 import jax

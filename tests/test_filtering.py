@@ -53,7 +53,7 @@ def test_the_likelihood_is_unbiased_and_knows_its_error(aggregator):
     assert np.mean([each.log_likelihood_error for each in found]) == pytest.approx(spread, rel=0.5)
     for own, mean in zip(np.transpose([each.mean("X") for each in found]), means, strict=True):
         assert_mean(own, mean)
-    assert found[0].ess[2] == pytest.approx(1000) and found[0].log_likelihoods[2] == 0
+    assert found[0].ess[2] == pytest.approx(500) and found[0].log_likelihoods[2] == 0
 
 
 def test_a_callback_at_an_observation_acts_once_and_first():

@@ -210,3 +210,8 @@ def test_the_likelihood_is_a_jax_function(doubles):
 def test_single_precision_is_warned_of_when_it_matters():
     with jax.enable_x64(False), pytest.warns(jk.JumpkitWarning, match="jax_enable_x64"):
         jk.likelihood(counting("k", k=1e5), TIMES)({"k": 1.0})
+
+
+def test_a_rate_written_in_jax_is_compiled_under_jit():
+    f = jk.likelihood(counting(lambda u, p, t: jnp.exp(p.a), a=0.0), TIMES)
+    assert float(jax.jit(jax.grad(f))({"a": 0.0})["a"]) == pytest.approx(150)

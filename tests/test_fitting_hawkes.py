@@ -217,6 +217,8 @@ def test_refusals():
     model = jk.Hawkes(0.0, 0.5, Exponential(2.0, lag=0.1), (0, 10))
     with pytest.raises(jk.ModelError, match=r"'node\[0\]' at t=3 is impossible"):
         jk.fit(model, [3.0, 4.0], "weights")
+    with pytest.raises(jk.ModelError, match="t=3 is impossible"):
+        jk.likelihood(model, [3.0, 4.0])({"weights": 0.5})
     with pytest.raises(jk.ModelError, match="jumps as 'lag' moves"):
         jk.fit(model, [3.0, 4.0], "lag")
 

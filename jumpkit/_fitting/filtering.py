@@ -131,7 +131,8 @@ class Filtered:
     Attributes:
         log_likelihood: The logarithm of an unbiased estimate of the likelihood.
         log_likelihood_error: Its standard deviation from one seed to another, as judged from the
-            particles' ancestry (Chan and Lai, 2013). It is rough, and NaN if few lineages are left.
+            particles' ancestry (Chan and Lai, 2013).
+            It is rough, and NaN if few lineages are left.
         times, log_likelihoods: Each observation's share of it, given those before.
         ess: The effective sample size at each time.
     """

@@ -13,7 +13,7 @@ import numpy as np
 
 from jumpkit._base.errors import JumpkitWarning, ModelError
 from jumpkit._fitting.choice import surface_of
-from jumpkit._fitting.trials import trials_of
+from jumpkit._fitting.trials import refuse_impossible, trials_of
 from jumpkit._fitting.unknowns import Unknowns, checked_names, parameters_of
 from jumpkit._model.problem import JumpProblem
 
@@ -36,7 +36,8 @@ def likelihood(
 
     @functools.cache
     def of_names(names: tuple[str, ...]) -> Any:
-        return _differentiable(_Callback(paths, Unknowns(problem, names)))
+        with jax.core.eval_context():  # The model's own JAX must not join the caller's trace.
+            return _differentiable(_Callback(paths, Unknowns(problem, names)))
 
     def log_likelihood(params: Mapping[str, Any]) -> Any:
         if not isinstance(params, Mapping):
@@ -59,6 +60,8 @@ class _Callback:
     def __init__(self, paths: Any, unknowns: Unknowns) -> None:
         self._surface, self._lock = surface_of(paths, unknowns), threading.Lock()
         size = abs(self._surface.value(unknowns.start))
+        if size == math.inf:
+            refuse_impossible(paths)
         if _COARSEST < size * jnp.finfo(jnp.result_type(float)).eps < math.inf:
             warnings.warn(
                 f"the log-likelihood is about {size:.0f} in size, too much for single precision. "

@@ -134,7 +134,7 @@ class LinearLikelihood:
         expected, found = self.duration * (model.scale @ baseline), []
         for part, shape in parts:
             wiring = self._wirings[part.owner]
-            own = weights[wiring.places]
+            own = weights.take(wiring.places, out=aligned(len(wiring.places)))
             sloped = any(name in wanted for name, _ in part.places.values())
             work = self._pass(part, shape, factors, own, inputs, sloped)
             compiled(excite, Pass)(work)

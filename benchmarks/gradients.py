@@ -3,6 +3,7 @@
 Times are the process's, on one worker, without compilation.
 """
 
+import functools
 import sys
 import time
 import warnings
@@ -26,7 +27,7 @@ NETWORKS = {
         -318.073,
     ),
 }
-PATHS = {"birth and death": (100_000, 20_000, 160), "gene": (8000, 400, 7500)}  # And most steps.
+PATHS = {"birth and death": (20_000, 160), "gene": (400, 7500)}  # For stochastix, with the steps.
 
 
 def seconds(work, repeats=3):
@@ -76,7 +77,7 @@ def stochastix_estimators(name):
     """Each gives, for a batch of keys, terms whose mean estimates the derivative."""
     import stochastix as stx
 
-    (reactions, end, species, varied, _), steps = NETWORKS[name], PATHS[name][2]
+    (reactions, end, species, varied, _), steps = NETWORKS[name], PATHS[name][1]
     start = list(reactions.values())[varied]
 
     def model(x):
@@ -117,7 +118,7 @@ def stochastix_estimators(name):
 
 def against_stochastix(name):
     """An estimator counts as right if it is within four standard errors of the exact value."""
-    (*_, varied, exact), (n, theirs, _) = NETWORKS[name], PATHS[name]
+    (*_, varied, exact), (theirs, _) = NETWORKS[name], PATHS[name]
 
     def to_one_percent(spent, error):
         return spent * (error / (0.01 * exact)) ** 2
@@ -136,11 +137,14 @@ def against_stochastix(name):
     best, (problem, objective) = min(right, key=right.get), network(name)
     for method in ("score", "coupled"):
 
-        def own(seed, method=method):
+        def own(seed, n, method=method):
             options = {"seed": seed, "method": method, "workers": 1}
             return jk.gradient(problem, objective, f"k{varied}", n, **options)
 
-        spent, g = seconds(own)
+        n = 4000
+        for _ in range(2):  # The default step follows `n`, so time a call that is about as needed.
+            n = round(to_one_percent(n, own(0, n).errors[f"k{varied}"]))
+        spent, g = seconds(functools.partial(own, n=n), repeats=2)
         needed = to_one_percent(spent, g.errors[f"k{varied}"])
         note = f"{needed:.2g} s against {right[best]:.2g} s by {best}"
         yield Row(f"{name}, {method}, to 1%: x stochastix", right[best] / needed, 20, note=note)
@@ -151,7 +155,7 @@ def rows(parts=("cost", *NETWORKS)):
     if "cost" in parts:
         gene, protein = network("gene")
         yield score_cost("4 parameters", gene, protein, gene.params, 8000, 4)
-        yield score_cost("1,021 weights", *neural_hazard(), "net", 32, 6)
+        yield score_cost("1,021 weights", *neural_hazard(), "net", 500, 6)
     for name in NETWORKS.keys() & parts:
         yield from against_stochastix(name)
 

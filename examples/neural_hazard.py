@@ -20,15 +20,6 @@ def true_hazard(v):
     return 0.2 + 3 / (1 + np.exp(-6 * (v - 1)))
 
 
-class Hazard(eqx.Module):
-    slopes: jax.Array
-    offsets: jax.Array
-    weights: jax.Array
-
-    def __call__(self, v):
-        return np.exp(self.weights @ np.tanh(self.slopes * v + self.offsets))
-
-
 def spike(u, p, t):
     u.v = 0.0
     u.spikes += 1
@@ -47,8 +38,8 @@ def neuron(rate, params):
 truth = neuron(lambda u, p, t: true_hazard(u.v), {})
 data = jk.ensemble(truth, 10_000, seed=1, saveat=TIMES)["spikes"].mean(axis=0)
 
-untrained = Hazard(jnp.full(6, 2.0), jnp.linspace(-3, 1, 6), jnp.zeros(6))
-model = neuron(lambda u, p, t: p.hazard(u.v), {"hazard": untrained})
+untrained = eqx.nn.MLP("scalar", "scalar", 6, 1, jnp.tanh, jnp.exp, key=jax.random.key(0))
+model = neuron(lambda u, p, t: p.hazard(2 * u.v - 2), {"hazard": untrained})
 counts = jk.expectation(model, lambda u, p, t: u.spikes, n=200, saveat=TIMES, rtol=1e-4, atol=1e-4)
 optimiser = optax.adam(optax.cosine_decay_schedule(0.1, 80), b1=0.7, b2=0.9)
 
@@ -58,27 +49,29 @@ def loss(hazard, key):
     return jnp.sum(gaps**2 / np.diff(data, prepend=0.0))
 
 
-def train(carry, key):
-    hazard, state = carry
-    value, slopes = jax.value_and_grad(loss)(hazard, key)
+@eqx.filter_jit
+def train(hazard, state, key):
+    value, slopes = eqx.filter_value_and_grad(loss)(hazard, key)
     updates, state = optimiser.update(slopes, state)
-    return (optax.apply_updates(hazard, updates), state), value
+    return eqx.apply_updates(hazard, updates), state, value
 
 
-keys = jax.random.split(jax.random.key(0), 80)
-(trained, _), losses = jax.lax.scan(train, (untrained, optimiser.init(untrained)), keys)
+trained, state, losses = untrained, optimiser.init(eqx.filter(untrained, eqx.is_array)), []
+for key in jax.random.split(jax.random.key(0), 80):
+    trained, state, value = train(trained, state, key)
+    losses.append(float(value))
 
 voltages = np.linspace(0, 1.5, 61)
-learnt = np.array([trained(v) for v in voltages])
+before, learnt = (jax.vmap(net)(2 * voltages - 2) for net in (untrained, trained))
 error = abs(learnt - true_hazard(voltages)).max()
-print(f"the loss fell from {losses[0]:.3f} to {losses[-10:].mean():.3f}")
+print(f"the loss fell from {losses[0]:.3f} to {np.mean(losses[-10:]):.3f}")
 print(f"the hazard, which rises from 0.2 to 3.1, is nowhere off by more than {error:.2f}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 left.semilogy(losses)
 left.set(xlabel="step", ylabel="loss")
 right.plot(voltages, true_hazard(voltages), color="black", label="true")
-right.plot(voltages, [untrained(v) for v in voltages], ":", label="untrained")
+right.plot(voltages, before, ":", label="untrained")
 right.plot(voltages, learnt, "--", label="trained")
 right.set(xlabel="voltage", ylabel="hazard")
 right.legend()

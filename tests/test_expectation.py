@@ -61,7 +61,6 @@ def test_only_what_is_differentiated_must_be_seen():
         f({"wait": jnp.ones(2)}, KEY)
 
 
-@pytest.mark.filterwarnings("ignore::jumpkit.SlowFunctionWarning")
 def test_a_module_under_jit_against_quadrature():
     net = eqx.nn.MLP(1, "scalar", 3, 1, jnp.tanh, jax.nn.softplus, key=KEY)
     problem = jk.JumpProblem(
@@ -86,9 +85,33 @@ def test_a_module_under_jit_against_quadrature():
     assert (abs(flat[:2] - flat[3]) < 4 * flat[2]).all()
 
 
-@pytest.mark.filterwarnings("ignore::jumpkit.SlowFunctionWarning")
+@pytest.mark.parametrize(
+    ("shape", "slope"),
+    [
+        (jax.nn.softplus, 0.5),
+        (jax.nn.elu, 1.0),
+        (lambda x: jax.nn.logsumexp(jnp.stack([x, 2 * x])), 1.5),
+    ],
+)
+def test_smooth_functions_that_jax_writes_with_corners(shape, slope):
+    """The parameter stands at the corner."""
+    problem = jk.JumpProblem([], {"X": 0}, (0, 1), {"x": 0.0})
+    g = jk.gradient(problem, lambda u, p, t: shape(p.x), "x", 2)
+    assert g["x"] == pytest.approx(slope)
+
+
 def test_a_threshold_in_jax_is_refused():
-    jump = jk.Jump(lambda u, p, t: jnp.where(t < p.until, p.rate, 0.0), {"X": 1}, upper=5)
+    jump = jk.Jump(lambda u, p, t: jnp.where(t < p.until, p.rate, 0.0), {"X": 1})
     problem = jk.JumpProblem([jump], {"X": 0}, (0, 3), {"until": 1.0, "rate": 2.0})
     with pytest.raises(jk.ModelError, match="'until' moves a threshold"):
         jk.gradient(problem, count, ["rate", "until"])
+
+
+@pytest.mark.filterwarnings("ignore::jumpkit.SlowFunctionWarning")
+def test_so_is_one_in_a_function_that_only_jax_can_read():
+    def keep(u, p, t):
+        u.X = jnp.where(u.X > p.level, 0.0, u.X + 1)
+
+    problem = jk.JumpProblem([jk.Jump(1.0, keep)], {"X": 0}, (0, 3), {"level": 1.5})
+    with pytest.raises(jk.ModelError, match="'level' moves a threshold"):
+        jk.gradient(problem, count, "level")

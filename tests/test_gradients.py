@@ -195,6 +195,10 @@ UNSEEN = {
     ),
     "is 0 where": (JumpProblem([Reaction("0 -> X", "x")], {"X": 0}, (0, 3), {"x": 0.0}), 3),
     "is 0 where its": (arrivals(lambda u, p, t: p.x if t < 1 else 5.0, None, {"x": 0.0}), 1),
+    "is 0 where its derivative by": (
+        arrivals(lambda u, p, t: max(0.0, p.x), None, {"x": 0.0}),
+        3,
+    ),
     "is 0 where its derivative": (arrivals(lambda u, p, t: p.x + u.X // 1e9, None, {"x": 0}), 3),
 }
 

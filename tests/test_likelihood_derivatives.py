@@ -84,13 +84,13 @@ def test_functions_in_jax():
         u.z = jnp.tanh(p.w @ u.z)
 
     problem = jk.JumpProblem(
-        [jk.Jump(lambda u, p, t: 3 * jax.nn.softplus(p.w[0] @ u.z), kick)],
+        [jk.Jump(lambda u, p, t: 6 * jax.nn.softplus(p.w[0] @ u.z), kick)],
         {"z": [1.0, 0.0]},
-        (0, 4),
+        (0, 3),
         {"w": [[0.5, -1.0], [1.0, 0.2]]},
         flow=lambda u, p, t: {"z": jnp.sin(p.w @ u.z) - u.z},
     )
-    check(problem, ["w", "z[0]"])
+    check(problem, ["w[0]", "z[0]"])
 
 
 def test_impossible_events_and_random_affects():

@@ -13,6 +13,8 @@ from jumpkit._base.errors import ModelError, unknown_name
 from jumpkit._compiler.program.program import compile_problem
 from jumpkit._gradients.estimators import OBJECTIVE, Question
 from jumpkit._gradients.gradient import answered, asked, observed
+from jumpkit._gradients.graphs import pinned_slots
+from jumpkit._model.components import components_of
 from jumpkit._model.modules import without_modules
 from jumpkit._model.problem import JumpProblem
 
@@ -127,7 +129,7 @@ class _Expectation:
 
     def _at(self, leaves: dict[str, Any], words: Any) -> Question:
         question = self._question
-        problem, given = question.problem, []
+        problem, given = _open_to(question.problem, leaves), []
         for layout in (problem._state, problem._parameters):
             own = {k: np.asarray(x) for k, x in leaves.items() if k in layout.fields}
             own = {k: x if x.dtype.kind in "biu" else x.astype(float) for k, x in own.items()}
@@ -135,6 +137,13 @@ class _Expectation:
         seed = int(np.random.SeedSequence(words.tolist()).generate_state(1, np.uint64)[0] >> 1)
         problem = problem.replace(u0=given[0], params=given[1])
         return question._replace(problem=problem, options={**question.options, "seed": seed})
+
+
+def _open_to(problem: JumpProblem, leaves: dict[str, Any]) -> JumpProblem:
+    """With no real leaf compiled in, which would have it compile again at every new value."""
+    pinned = set(map(problem._parameters.name_at, pinned_slots(compile_problem(problem))))
+    names = [name for name, x in leaves.items() if name in pinned and _is_real(x)]
+    return problem._steering(names) if names and not components_of(problem.jumps) else problem
 
 
 def _is_real(x: Any) -> bool:

@@ -1,11 +1,12 @@
 """Which values move with which directions while the events are held fixed; and what forbids it."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jumpkit._compiler.expr.graph import OPERATIONS, Expr, constant, rewrite
+from jumpkit._compiler.expr.graph import OPERATIONS, Expr, constant, rebuild
 from jumpkit._compiler.expr.tables import region_read
 from jumpkit._compiler.program.effects import FREE
 from jumpkit._gradients.directions import Directions, Unseen
@@ -13,6 +14,7 @@ from jumpkit._gradients.graphs import Graphs, pinned_slots
 from jumpkit._native.frame import DRAWS
 
 _ZERO = constant(0.0)
+_DEPTH = 6  # Of the nodes that are looked into.
 
 PASSED_ON = ("unless", "check", "within")
 """Operations whose value is their first argument, as long as the run is valid."""
@@ -56,6 +58,8 @@ def _arguments(x: Expr) -> list[tuple[Expr, bool]]:
         return [(x.args[0], True)] * (not _is_seamless(x)) + [(arg, False) for arg in x.args[1:]]
     if x.op == "not_equal" and x.args[0] is x.args[1]:  # A test for NaN.
         return []
+    if x.boolean and any(arg.is_number and math.isinf(arg.payload) for arg in x.args):
+        return []
     smooth = x.op in OPERATIONS and OPERATIONS[x.op].partials is not None
     return [(arg, not smooth or x.op in ("remainder", "copysign")) for arg in x.args]
 
@@ -66,22 +70,22 @@ def _whole_arguments(draw: Expr) -> tuple[Expr, ...]:
 
 def _is_seamless(choice: Expr) -> bool:
     """Whether the sides are plainly equal where the condition turns, as in `x if x > 0 else 0`."""
-    condition, *sides = choice.args
+    condition, first, second = choice.args
     if condition.op not in ("less", "less_equal"):
         return False
-    for old, new in (condition.args, condition.args[::-1]):
-        if old.op != "const":
-            first, second = rewrite(sides, lambda x, old=old, new=new: _at(x, old, new))  # type: ignore[misc]
-            if first is second:
-                return True
-    return False
+    pairs = (pair for pair in (condition.args, condition.args[::-1]) if pair[0].op != "const")
+    return any(_at(first, *pair, _DEPTH) is _at(second, *pair, _DEPTH) for pair in pairs)
 
 
-def _at(x: Expr, old: Expr, new: Expr) -> Expr:
-    zeros = [arg for arg in x.args if arg.is_number and arg.payload == 0]
+def _at(x: Expr, old: Expr, new: Expr, depth: int) -> Expr:
+    """`x`, with `new` for `old` near its root."""
+    if x is old or not depth:
+        return new if x is old else x
+    x = rebuild(x, [_at(arg, old, new, depth - 1) for arg in x.args])
     if x.op == "subtract" and x.args[0] is x.args[1]:
         return _ZERO
-    return new if x is old else _ZERO if x.op == "multiply" and zeros else x
+    zeros = [arg for arg in (x, *x.args) if arg.is_number and arg.payload == 0]
+    return _ZERO if x.op in ("multiply", "const") and zeros else x
 
 
 def bits(mask: int) -> Iterator[int]:

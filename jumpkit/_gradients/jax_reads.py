@@ -8,7 +8,7 @@ from jax.extend.core import Literal
 Masks = tuple[int, int]
 """A bit for each input that a value follows continuously; and for each at which it may step."""
 
-_STEPS = {"floor", "ceil", "round", "sign", "rem", "nextafter"}
+_STEPS = {"floor", "ceil", "round", "sign", "rem", "nextafter", "stop_gradient"}
 _CALLS = {
     "jit",
     "pjit",

@@ -12,6 +12,7 @@ _Share = tuple[Expr, Expr]
 """A condition, and a derivative that counts only under it: elsewhere it may be NaN."""
 
 _ALWAYS = constant(True)
+_CORNERS = ("minimum", "maximum", "fmin", "fmax", "smaller", "larger")
 
 
 def times(a: Any, b: Any) -> Expr:
@@ -80,8 +81,12 @@ def _joined(shares: list[_Share]) -> _Share:
 
 
 def _passed_down(x: Expr, guard: Expr, slope: Expr) -> Iterator[tuple[Expr, _Share]]:
+    """Equal arguments of `min` or `max` share the slope, as in JAX; softplus at 0 relies on it."""
     if x.op in PASSED_ON:
         yield x.args[0], (guard, slope)
+    elif x.op in _CORNERS:
+        share = where(x.args[0] == x.args[1], 0.5 * slope, slope)
+        yield from ((arg, (guard & (x == arg), share)) for arg in x.args)
     elif x.op == "where":
         yield x.args[1], (guard & x.args[0], slope)
         yield x.args[2], (guard & ~x.args[0], slope)

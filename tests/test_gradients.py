@@ -138,6 +138,18 @@ def test_a_narrow_pulse_whose_height_is_zero(method):
     assert_near(g, {"height": np.sqrt(np.pi) / 100}, 0.2)
 
 
+def test_many_parameters_of_a_rate_that_varies():
+    """Their integrals are sampled."""
+    problem = arrivals(lambda u, p, t: p.a[int(t * 33)] + t, params={"a": np.ones(100)})
+    g = jk.gradient(problem, count, "a", seed=1)
+    z = (g["a"][:99] - 1 / 33) / g.errors["a"][:99]
+    assert abs(z.mean()) < 4 / np.sqrt(99) and abs(z.std() - 1) < 4 / np.sqrt(198)
+    assert g.errors["a"].max() < 0.25 / 33 and g["a"][99] == 0
+    silent = arrivals(lambda u, p, t: p.a[int(t * 33)], params={"a": np.arange(100.0)})
+    with pytest.raises(jk.ModelError, match="is 0 where"):
+        jk.gradient(silent, count, "a", 1000, seed=1)
+
+
 @both
 def test_a_first_passage_time(method):
     problem = arrivals("k", params={"k": 4.0}, callbacks=[jk.StopWhen(lambda u, p, t: u.X >= 3)])

@@ -219,8 +219,8 @@ class Coupled(Estimator):
             compile_problem(problem).initial_values(problem)
         except ModelError as error:
             raise ModelError(
-                f"the model is not valid with {directions.label(direction)!r} at {value:g}: {error} "
-                f"Give a step at which it is, as in "
+                f"the model is not valid with {directions.label(direction)!r} at {value:g}: "
+                f"{error} Give a step at which it is, as in "
                 f"step={{{directions.names[directions.owners[direction]]!r}: 1}}."
             ) from None
         return problem

@@ -18,7 +18,7 @@ from jumpkit._compiler.program.program import Program, compile_problem
 from jumpkit._compiler.tracing.context import NO
 from jumpkit._compiler.tracing.trace import Trace
 from jumpkit._gradients.directions import Directions, replaced, values_of
-from jumpkit._gradients.graphs import Graphs, pinned_slots
+from jumpkit._gradients.graphs import Effect, Graphs, pinned_slots
 from jumpkit._gradients.tangents import BLIND, LIKELIHOOD, Tangents
 from jumpkit._model.callbacks import At, Callback, StopWhen
 from jumpkit._model.jumps import Jump
@@ -95,9 +95,11 @@ class Sensitivity:
     def _starting(self, problem: JumpProblem, seeds: dict[tuple[int, int], float]) -> JumpProblem:
         tangents, size = self._tangents, self._graphs.size
         values, added = self._graphs.program.initial_values(problem), np.zeros(tangents.count)
+        start, end = problem.tspan
         for pair in seeds.keys() & tangents.places.keys():
             added[tangents.places[pair] - size] = seeds[pair]
-        added[np.array(tangents.clocks, int) - size] = problem.tspan[0]
+        added[np.array(tangents.clocks, int) - size] = start
+        added[np.array(tangents.per_span, int) - size] = 1.0 / (end - start or 1.0)
         new = self._template.replace(
             u0={**_named(problem._state, values), ADDED: added},
             params=_named(problem._parameters, values),
@@ -111,7 +113,8 @@ class Sensitivity:
         values = graphs.program.initial_values(old)
         state = {**_named(old._state, values), ADDED: np.zeros(self._tangents.count)}
         new = JumpProblem([], state, old.tspan, _named(old._parameters, values))
-        jumps = tuple(map(self._jump, range(old.n_jumps)))
+        phantoms = (Jump(self._number(x), self._doing(e)) for x, e in self._tangents.phantoms)
+        jumps = (*map(self._jump, range(old.n_jumps)), *phantoms)
         counts = np.flatnonzero(graphs.program.effects.kinds == COUNT).tolist()
         drift = self._tangents.drift
         vars(new).update(  # Graphs need no frozen copies.
@@ -127,7 +130,9 @@ class Sensitivity:
         return new
 
     def _affect(self, number: int) -> "_Written":
-        effect = self._tangents.effects[number]
+        return self._doing(self._tangents.effects[number])
+
+    def _doing(self, effect: Effect) -> "_Written":
         stores = [(self._slot(slot), x) for slot, x in effect.stores.items()]
         return _Written(self, {0: effect.result}, None, stores=stores)
 

@@ -13,6 +13,7 @@ from jumpkit._gradients.partials import partials, times, total
 from jumpkit._native.frame import DRAWS
 
 _MOST_TANGENTS = 100_000
+_SAMPLED_FROM = 64  # More integrals than this, beside the flow's own equations, are sampled.
 _ZERO = constant(0.0)
 
 LIKELIHOOD, BLIND = "likelihood", "blind"
@@ -24,7 +25,8 @@ class Tangents:
 
     The log-likelihood of a path is the sum of the logarithms of the rates at its events, less the
     integral of the total rate. An integrand that varies between events joins the flow. One that
-    does not is added up just before any effect that changes it, so it needs no ODE.
+    does not is added up just before any effect that changes it, so it needs no ODE. Where the
+    varying ones would be most of the flow, they are sampled instead, without bias.
 
     Args:
         observed: The events are data. Then the log-likelihood itself is summed too. If they are
@@ -33,7 +35,8 @@ class Tangents:
 
     Attributes:
         places: The slot of the derivative of a slot in a direction, unless that is always 1.
-        clocks: The slots that start at the first time. The other sums start at 0.
+        clocks, per_span: The slots that start at the first time, and at 1 over the span's length.
+        phantoms: Further jumps, which only add to the sums.
         drift, effects: The model's, with the new equations.
         count: The number of new slots.
     """
@@ -56,9 +59,14 @@ class Tangents:
         self.drift = graphs.drift | {slot: _quiet(x) for slot, x in following.items()}
         self.effects = [self._extended(number) for number in range(len(graphs.effects))]
         integrands: dict[Any, list[Expr]] = {}
-        timed = []
+        self.phantoms: list[tuple[Expr, Effect]] = []
+        self.per_span: list[int] = []
+        sampled, timed = not observed and len(directions) > _SAMPLED_FROM + len(following), []
         for jump, rate in enumerate(graphs.rates):
             terms = list(self._add_rate(jump, rate))
+            if sampled and terms and self._varies(rate):
+                self._sample(rate, terms)
+                continue
             timed += [rate] * bool(terms and TIME.key in {x.key for x in walk([rate])})
             for key, term in terms:
                 integrands.setdefault(key, []).append(term)
@@ -161,17 +169,42 @@ class Tangents:
             yield LIKELIHOOD, -rate
         watched = False
         for factor in _factors(rate):
-            own = self.derivatives(factor.args[0] if factor.op == "exp" else factor)
+            own = self._of_logarithm(factor)
             for k, slope in own.items():
-                self._add(effect, k, slope if factor.op == "exp" else slope / factor)
+                self._add(effect, k, slope)
             if own and factor.op != "exp" and not self._observed:
                 if _reads_time(factor) or not self._changing.isdisjoint(_slots([factor])):
                     watched = True
                 else:  # A rate constant can be looked at once.
-                    for key, flag in self._vanishing(factor, own):
+                    for key, flag in self._vanishing(factor, self.derivatives(factor)):
                         self._sums.setdefault(key, []).append(flag)
         if watched:
             yield from self._vanishing(rate, slopes)
+
+    def _of_logarithm(self, factor: Expr) -> dict[int, Expr]:
+        if factor.op == "exp":
+            return self.derivatives(factor.args[0])
+        return self.derivatives(apply("log", factor))
+
+    def _sample(self, rate: Expr, terms: list[tuple[Any, Expr]]) -> None:
+        """A sum over phantom events at the same rate has the integral as its mean.
+
+        No phantom comes where the rate is 0, so others, at a steady rate, look for that.
+        """
+        twin, probe = Effect("a phantom"), Effect("a phantom")
+        for factor in _factors(rate):
+            for k, slope in self._of_logarithm(factor).items():
+                self._add(twin, k, -slope)
+        self.phantoms.append((rate, twin))
+        for key, term in terms:
+            if isinstance(key, tuple):
+                self._add(probe, key, term)
+        if probe.stores:
+            self.per_span = self.per_span or [self._new()]
+            self.phantoms.append((load(self.per_span[0]), probe))
+
+    def _varies(self, x: Expr) -> bool:
+        return _reads_time(x) or not self.drift.keys().isdisjoint(_slots([x]))
 
     def _vanishing(self, x: Expr, slopes: dict[int, Expr]) -> Iterator[tuple[Any, Expr]]:
         sizes: dict[Any, list[Expr]] = {}
@@ -189,8 +222,7 @@ class Tangents:
         for key, terms in integrands.items():
             varying, steady = list[Expr](), list[Expr]()
             for x in terms:
-                varies = _reads_time(x) or not self.drift.keys().isdisjoint(_slots([x]))
-                (varying if varies else steady).append(x)
+                (varying if self._varies(x) else steady).append(x)
             if varying:
                 self.drift[slot := self._new()] = _quiet(total(varying))
                 self._sums.setdefault(key, []).append(load(slot))

@@ -37,8 +37,7 @@ def couple(a: JumpProblem, b: JumpProblem) -> JumpProblem:
     The two need the same span, variables and list of jumps, but their values, rates, affects,
     flows and callbacks may differ.
 
-    Paper: Anderson (2012), An efficient finite difference method for parameter sensitivities of
-    continuous time Markov chains, SIAM Journal on Numerical Analysis.
+    This is the split coupling of Anderson (2012), and JumpProcesses.jl's `SplitCoupledJumpProblem`.
 
     Example:
         `jk.ensemble(jk.couple(sir, sir.replace(params={"beta": 2e-4})), 1000)["R"]`
@@ -293,7 +292,7 @@ def _callbacks(sides: tuple[Side, Side]) -> Iterator[Callback]:
     first, second = (side.given.callbacks for side in sides)
     for each in zip_longest(first, second):
         if each[0] is each[1] and isinstance(each[0], At) and not isinstance(each[0].times, str):
-            affect = _together(list(sides), [x.affect for x in each], Role.CALLBACK, None)
+            affect = _together(list(sides), [each[0].affect] * 2, Role.CALLBACK, None)
             yield dataclasses.replace(each[0], affect=affect)
         else:
             yield from (_alone(side, x) for side, x in zip(sides, each, strict=True) if x)

@@ -102,8 +102,9 @@ class Estimator:
         batch = joined(run_chunk(plan, paths, {}, lambda done: check()))
         if batch.failures:
             raise batch.failures[min(batch.failures)]
-        for k in np.flatnonzero(batch.outcomes["status"] == MAX_EVENTS):
-            raise SimulationError(f"path {paths[k]} reached `max_events`, so it has no objective.")
+        if (cut := batch.outcomes["status"] == MAX_EVENTS).any():
+            path = paths[cut.argmax()]
+            raise SimulationError(f"path {path} reached `max_events`, so it has no objective.")
         return batch.data
 
     def _finite(self, values: Floats, paths: range) -> Floats:
@@ -138,11 +139,11 @@ class Score(Estimator):
         values, pathwise, scores, blind = self._made.report(data)
         self._finite(values, paths)
         with _advised():
-            for k in np.flatnonzero((abs(blind) > _UNDERFLOW).any(axis=(0, 1))):
+            if (lost := (abs(blind) > _UNDERFLOW).any(axis=(0, 1))).any():
+                name = self.directions.names[lost.argmax()]
                 raise Unseen(
-                    f"a rate or a probability is 0 where its derivative by "
-                    f"{self.directions.names[k]!r} is not, so no path has the events that a change "
-                    "would bring"
+                    f"a rate or a probability is 0 where its derivative by {name!r} is not, so no "
+                    "path has the events that a change would bring"
                 )
             for slopes in (scores, pathwise):
                 if slopes is not None and not np.isfinite(slopes).all():

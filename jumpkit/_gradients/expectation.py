@@ -162,4 +162,4 @@ def _words(key: Any) -> Any:
         words = None
     if words is None or words.ndim != 1:
         raise ModelError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r:.60}.")
-    return words
+    return words + 0  # Under `jit` this is a tracer even if the key is a constant.

@@ -74,7 +74,7 @@ def _is_seamless(choice: Expr) -> bool:
     if condition.op not in ("less", "less_equal"):
         return False
     pairs = (pair for pair in (condition.args, condition.args[::-1]) if pair[0].op != "const")
-    return any(_at(first, *pair, _DEPTH) is _at(second, *pair, _DEPTH) for pair in pairs)
+    return any(_at(first, a, b, _DEPTH) is _at(second, a, b, _DEPTH) for a, b in pairs)
 
 
 def _at(x: Expr, old: Expr, new: Expr, depth: int) -> Expr:
@@ -135,8 +135,8 @@ class Influence:
 
     def refuse(self, slots: Iterable[int], reason: str) -> None:
         """Raise if a direction moves any of these slots."""
-        for direction in bits(self.of(slots)):
-            raise Unseen(f"{self._directions.label(direction)!r} {reason}")
+        if mask := self.of(slots):
+            raise Unseen(f"{self._directions.label(next(bits(mask)))!r} {reason}")
 
     def _spread(self, changes: Iterable[tuple[int, set[int]]]) -> None:
         readers: dict[int, set[int]] = {}

@@ -105,7 +105,7 @@ class Tangents:
 
     def _following(self, equations: dict[int, Expr]) -> dict[int, Expr]:
         """For the right-hand sides of some slots, those of their derivatives."""
-        found = {}
+        found: dict[int, Expr] = {}
         for slot, x in equations.items():
             slopes = self.derivatives(x) if self.masks[slot] else {}
             found |= {self.places[slot, k]: slopes.get(k, _ZERO) for k in bits(self.masks[slot])}

@@ -108,5 +108,22 @@ def test_refusals():
     with pytest.raises(jk.ModelError, match="same jumps"):
         jk.couple(QUEUE, QUEUE.extend(jumps=[Reaction("X -> 0", 1.0)]))
     hawkes = jk.Hawkes(1.0, [[0.0]], jk.kernels.Exponential(1.0), (0, 1))
-    with pytest.raises(jk.ModelError, match="couple it again"):
-        jk.couple(hawkes, hawkes).replace(params={"weights_2": [[0.5]]})
+    pair = jk.couple(hawkes, hawkes)
+    for change in (
+        lambda: pair.replace(params={"weights_2": [[0.5]]}),
+        lambda: pair.extend().replace(params={"weights_2": [[0.5]]}),
+        lambda: jk.ensemble(pair, 2, sweep={"weights_2": [[[0.0]], [[0.5]]]}),
+        lambda: jk.gradient(pair, lambda u, p, t: u.N, "weights_2"),
+    ):
+        with pytest.raises(jk.ModelError, match="couple it again"):
+            change()
+
+
+def test_a_hawkes_pair_with_a_callback():
+    def raise_baseline(u, p, t):
+        p.baseline = 3.0
+
+    hawkes = jk.Hawkes(1.0, [[0.0]], jk.kernels.Exponential(1.0), (0, 2))
+    counts = ends(jk.couple(hawkes, hawkes.extend(callbacks=[jk.At(1, raise_baseline)])), "N")
+    assert_law(counts[:, 0, 0], stats.poisson(2))
+    assert_law(counts[:, 0, 1] - counts[:, 0, 0], stats.poisson(2))

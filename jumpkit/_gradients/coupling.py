@@ -17,7 +17,7 @@ from jumpkit._compiler.frontend.source import Role
 from jumpkit._compiler.program.effects import COUNT
 from jumpkit._compiler.tracing.draws import ScriptedRng, SymbolicRng
 from jumpkit._gradients.directions import plain
-from jumpkit._gradients.sides import STOPPED, Function, Side
+from jumpkit._gradients.sides import REWRITE, STOPPED, Function, Side
 from jumpkit._model.callbacks import At, Callback, StopWhen, When
 from jumpkit._model.components import components_of
 from jumpkit._model.jumps import AnyJump, ConstantRateJump, Jump, JumpFamily, MassActionJump
@@ -76,7 +76,7 @@ class Pair(JumpProblem):
 
     def replace(self, *, params: Any = None, u0: Any = None, tspan: Any = None) -> Self:
         if self._is_written and (params is not None or tspan not in (None, self.tspan)):
-            raise ModelError("this pair holds a Hawkes process. Change that, and couple it again.")
+            raise ModelError(REWRITE)
         new = super().replace(params=params, u0=u0, tspan=tspan)
         vars(new)["max_step"] = self.max_step
         return new

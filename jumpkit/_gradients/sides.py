@@ -10,6 +10,7 @@ from jumpkit._base.errors import ModelError
 from jumpkit._compiler.expr.graph import Expr
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.program.program import compile_problem
+from jumpkit._model.components import components_of
 from jumpkit._model.jumps import AnyJump, MassActionJump
 from jumpkit._model.layout import Derived, Layout
 from jumpkit._model.modules import WHOLE, with_modules
@@ -20,6 +21,8 @@ Function = Callable[[Any, Any, Any, Any, Any, Any], Any]
 
 STOPPED = "stopped"
 """The variable that holds the time at which a `StopWhen` has ended each side, or infinity."""
+
+REWRITE = "this pair holds a Hawkes process. Change that, and couple it again."
 
 
 class _Names:
@@ -117,7 +120,31 @@ class Side:
         if self._whole:
             return {self._whole + self.suffix: given.params}
         named = with_modules(given._given["p"], given._parameters.modules)
-        return {name + self.suffix: self._derived(x) for name, x in named.items()}
+        return {name + self.suffix: self._derived(x) for name, x in named.items()} | self._guard()
+
+    def _guard(self) -> dict[str, Derived]:
+        """A component's jumps were written for some values, such as its weights of 0.
+
+        The pair's compiler does not know that, so a derived parameter refuses any change to them.
+        """
+        own = {name for part in components_of(self.given.jumps) for name in part.named("p")}
+        kept = tuple(
+            (
+                name + self.suffix,
+                np.flatnonzero(mask),
+                np.ravel(self.given._values["p"][name])[mask],
+            )
+            for name, mask in self.program.storage.assumptions.pinned.items()
+            if name in own and mask.any()
+        )
+
+        def unchanged(p: Any) -> float:
+            for name, places, values in kept:
+                if np.any(np.ravel(p[name])[places] != values):
+                    raise ModelError(REWRITE)
+            return 1.0
+
+        return {f"written{self.suffix}": Derived(unchanged)} if kept else {}
 
     def start(self, name: str) -> Callable[[Any], Any] | None:
         """The rule for an initial value that is derived."""

@@ -72,3 +72,11 @@ def test_an_unknown_primitive_is_named():
     jump = jk.Jump(lambda u, p, t: jnp.sort(u.x)[-1], {"k": 1})
     with pytest.warns(jk.SlowFunctionWarning, match="primitive `sort`"):
         assert jk.solve(jk.JumpProblem(jump, STATE, (0, 9)), seed=1)["k"][-1] > 1
+
+
+def test_a_parameter_that_jax_is_given_is_not_compiled_in():
+    jump = jk.Jump(lambda u, p, t: jnp.exp(p.a) * u.k, {})
+    problem = jk.JumpProblem(jump, STATE, (0, 1), {"a": 0.1})
+    changed = problem.replace(params={"a": 0.7})
+    assert compile_problem(problem) is compile_problem(changed)
+    assert rates(changed, STATE, 0.0)[0] == pytest.approx(np.exp(0.7), rel=1e-14)

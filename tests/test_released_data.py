@@ -139,7 +139,7 @@ def test_a_new_attribute_of_a_problem_counts_only_if_it_is_not_empty(tmp_path):
 
 
 def test_stored_chunks_are_kept_whatever_their_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("jumpkit._driver.ensembles.ensemble._chunk_size", lambda *_: 2)
+    monkeypatch.setattr("jumpkit._driver.ensembles.chunks._size", lambda *_: 2)
     folder = checkpoint("increments", tmp_path)
     with pytest.warns(jk.JumpkitWarning, match="newer release"):
         resume(models.increments(), folder)

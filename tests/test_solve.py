@@ -47,7 +47,7 @@ def writes_u(u, p, t):
         (lambda: problem(jk.Jump(lambda u, p, t: u.X[3], {}), u0={"X": [0, 0]}), "IndexError"),
         (lambda: problem(tspan=(1, 0)), "reversed"),
         (lambda: problem(u0={"X": np.nan}), "NaN"),
-        (lambda: problem(flow=lambda u, p, t: {"X": 1}), "which is a count"),
+        (lambda: problem(flow=lambda u, p, t: {"X": 1}, counts="X"), "which is a count"),
         (lambda: problem(flow=lambda u, p, t: {"v": 1}), "no variable 'v'"),
         (lambda: problem(callbacks=[jk.StopWhen(lambda u, p, t: u.X - 1)]), "True or False"),
         (lambda: problem().replace(params={"kk": 1}), "Did you mean 'k'"),
@@ -147,10 +147,14 @@ def test_callbacks_that_never_settle_are_an_error():
         jk.solve(problem(callbacks=seesaw), seed=1)
 
 
-def test_a_pole_has_no_bound():
+def test_a_rate_may_have_no_finite_bound():
     with pytest.raises(jk.BoundError, match="no finite bound"):
         jk.solve(
-            problem(jk.Jump(lambda u, p, t: np.sin(t) ** 2 / t**2 if t > 0 else 1, {"X": 1})),
+            problem(
+                jk.Jump(
+                    lambda u, p, t: 1 / (np.exp(t) - np.exp(t * 1.0 + 1e-300) + 1e-20), {"X": 1}
+                )
+            ),
             "coevolve",
         )
 

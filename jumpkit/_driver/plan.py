@@ -58,7 +58,7 @@ class Plan:
         max_step: float | None = None,
         dt: float | None = None,
     ) -> None:
-        self.original, self._automatic, self._solver = problem, is_auto(aggregator), solver
+        self.original, self._automatic, self.solver = problem, is_auto(aggregator), solver
         self._dt = 0.0 if dt is None else _positive("dt", dt)
         # What can be stepped uses the user's solver, and no closed form.
         wants_solver = self._automatic and solver is not None and getattr(problem, "flow", None)
@@ -135,11 +135,11 @@ class Plan:
 
     def _integrator(self, program: Program, aggregator: Aggregator) -> Any:
         system = program.system_for(aggregator)
-        if self._solver is None and not len(system.slots):
+        if self.solver is None and not len(system.slots):
             return None
         default = "auto" if self._automatic else aggregator.default_solver
         noisy = system.noise is not None
-        integrator = integrator_for(default if self._solver is None else self._solver, noisy)
+        integrator = integrator_for(default if self.solver is None else self.solver, noisy)
         if not noisy:
             return integrator
         integrator = integrator.for_noise(self._dt)

@@ -6,6 +6,7 @@ A function that is not traced becomes a `call` node, so the rest of the compiler
 import contextlib
 import dataclasses
 import random
+import sys
 import warnings
 from collections.abc import Iterator
 from types import CodeType
@@ -111,8 +112,19 @@ class Translator:
         return translation
 
     def _traced(self, source: Source) -> Translation:
+        pinned = self.storage.assumptions.pinned
+        before = (
+            {name: mask.copy() for name, mask in pinned.items()} if "jax" in sys.modules else None
+        )
         traces = trace(source, self.storage.assumptions, self.storage.scrap)
         self._refuse_own_draws(source)
+        if before is not None and _count(pinned) != _count(before) and uses_jax(source):
+            # The tracer has handed JAX the numbers in some parameters, and so compiled them in.
+            with contextlib.suppress(Untraceable, Exception):
+                results, shape = self.trial(source, source.problem.tspan[0])
+                translation = self._from_jax(source, sorted(results), shape)
+                self.storage.assumptions.pinned = before
+                return translation
         if difference := self._checker.of_traces(source, traces):
             raise Untraceable(difference)
         return Translation(source, [self._guarded(source, each) for each in traces])
@@ -224,6 +236,10 @@ class Translator:
             how = _IN_JAX if in_jax else _IN_PYTHON
             message = f"{source.label}, `{name}`, {how} It cannot be traced: {reason}."
             warnings.warn(message, SlowFunctionWarning, stacklevel=2)
+
+
+def _count(pinned: dict[str, Any]) -> int:
+    return sum(int(mask.sum()) for mask in pinned.values())
 
 
 def _members(source: Source) -> Any:

@@ -130,7 +130,7 @@ def _claim(store: Checkpoint, plan: Plan, n: int, sweep: Sweep, automatic: bool)
         return
     # What `auto` chose then is as exact as what it chooses now.
     exact = [kind() for kind in aggregators().values() if kind.exact] if automatic else []
-    found, unchecked = released.digests(store.manifest, values, exact)
+    found, unchecked = released.digests(store.manifest, values, plan, exact)
     store.claim(**facts, **found)
     if (earlier := released.aggregator_of(store.manifest, exact)) not in (None, plan.aggregator):
         store.ran_by = earlier.name, plan.aggregator.name

@@ -4,6 +4,7 @@ That release copied less than this one does, and digested what it had, so the wa
 of whether it would have been in a copy.
 """
 
+import dataclasses
 import enum
 import functools
 import hashlib
@@ -13,6 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from jumpkit._driver.plan import ATOL, RTOL, Plan
+from jumpkit._driver.registry import integrator_for
+from jumpkit._engine.request import Request
 from jumpkit._engine.sampling import Sampler
 from jumpkit._model.classes import attributes_of, original_of
 from jumpkit._model.components import components_of
@@ -36,6 +40,7 @@ _ATTRIBUTES = {
     "At": "times affect",
     "When": "condition affect at_start delay name",
     "StopWhen": "condition error",
+    "Diffrax": "solver",
     "Layout": "noun fields start stop sequence modules",
     "Request": "seed times slots events max_events integrator stops rtol atol max_step dt report",
 }
@@ -49,7 +54,7 @@ class _Place(enum.Enum):
 
 
 def digests(
-    manifest: dict[str, Any], values: dict[str, Any], aggregators: list[Any]
+    manifest: dict[str, Any], values: dict[str, Any], plan: Plan, aggregators: list[Any]
 ) -> tuple[dict[str, str], set[str]]:
     """The digests of `values`, and the names of what in them they may not cover.
 
@@ -64,7 +69,24 @@ def digests(
     if found["problem"] != manifest.get("problem") and not sampled and components_of(problem.jumps):
         found["problem"] = manifest.get("problem", "")
         digest.unchecked.add("the Hawkes process")
+    for request in _requests(plan):
+        if _ReleasedDigest()(request) == manifest.get("options"):
+            found["options"] = manifest["options"]
     return found, digest.unchecked
+
+
+def _requests(plan: Plan) -> Iterator[Request]:
+    """The request as that release may have filled it in, with its default solver and step."""
+    request, problem, noisy = plan.request, plan.original, plan.original.noise is not None
+    step = (problem.tspan[1] - problem.tspan[0]) / 1000 if noisy else 0.0
+    defaults = getattr(request.integrator, "tolerances", None) or (RTOL, ATOL)
+    given = zip(("rtol", "atol"), defaults, (RTOL, ATOL), strict=True)
+    tolerances = {name: old for name, new, old in given if getattr(request, name) == new}
+    for solver in ("auto", "diffrax") if plan.solver in (None, "auto") else (plan.solver,):
+        integrator = integrator_for(solver, noisy)
+        yield dataclasses.replace(
+            request, integrator=integrator, dt=request.dt or step, **tolerances
+        )
 
 
 def aggregator_of(manifest: dict[str, Any], aggregators: list[Any]) -> Any:
@@ -172,7 +194,7 @@ class _ReleasedDigest:
         kind, attributes = original_of(type(value)), attributes_of(value)
         left_out = {*_CACHES.split(), *attributes.get("_borrowed", ())}
         for base in kind.__mro__:
-            if package_of(base) == "jumpkit" and base.__name__ in _ATTRIBUTES:
+            if is_jumpkit(package_of(base)) and base.__name__ in _ATTRIBUTES:
                 added = attributes.keys() - _ATTRIBUTES[base.__name__].split()
                 if not is_library(kind):  # The user's subclass has attributes of its own.
                     added &= base.__annotations__.keys()

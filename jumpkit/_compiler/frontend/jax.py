@@ -44,13 +44,20 @@ class Jitted(NamedTuple):
 
 def uses_jax(source: Source) -> bool:
     """Whether a function that changes nothing returns JAX's arrays, or may be given a module."""
-    if "jax" not in sys.modules or source.extras or source.role.changes_state:
+    modular = any(isinstance(x, Skeleton) for x in source.problem._parameters.modules.values())
+    return (modular and _may_use_jax(source)) or returns_jax(source)
+
+
+def _may_use_jax(source: Source) -> bool:
+    return "jax" in sys.modules and not (source.extras or source.role.changes_state)
+
+
+def returns_jax(source: Source) -> bool:
+    if not _may_use_jax(source):
         return False
     import jax
 
     problem = source.problem
-    if any(isinstance(x, Skeleton) for x in problem._parameters.modules.values()):
-        return True
     u, p = concrete_views(source, _start(problem))
     with contextlib.suppress(Exception), double_precision(), np.errstate(all="ignore"):
         returned = source.call(source.function, 0, u, p, problem.tspan[0], None, None)

@@ -4,6 +4,7 @@ A function that is not traced becomes a `call` node, so the rest of the compiler
 """
 
 import contextlib
+import copy
 import dataclasses
 import random
 import sys
@@ -17,7 +18,7 @@ import numpy as np
 from jumpkit._base.errors import ModelError, SlowFunctionWarning
 from jumpkit._compiler.expr.graph import TIME, Untraceable, apply, constant, node
 from jumpkit._compiler.frontend.checking import Checker
-from jumpkit._compiler.frontend.jax import traced_by_jax, uses_jax
+from jumpkit._compiler.frontend.jax import returns_jax, traced_by_jax, uses_jax
 from jumpkit._compiler.frontend.python import PastEvents, PythonRoutine, evaluate
 from jumpkit._compiler.frontend.reach import Reach, reach_of
 from jumpkit._compiler.frontend.source import Role, Source
@@ -112,19 +113,17 @@ class Translator:
         return translation
 
     def _traced(self, source: Source) -> Translation:
-        pinned = self.storage.assumptions.pinned
-        before = (
-            {name: mask.copy() for name, mask in pinned.items()} if "jax" in sys.modules else None
-        )
-        traces = trace(source, self.storage.assumptions, self.storage.scrap)
+        assumptions = self.storage.assumptions
+        before = copy.deepcopy(assumptions.pinned) if "jax" in sys.modules else None
+        try:
+            traces = trace(source, assumptions, self.storage.scrap)
+        finally:
+            # To hand JAX the numbers in a parameter, the tracer compiles them in.
+            folded = before is not None and _count(assumptions.pinned) != _count(before)
+            if folded and returns_jax(source):
+                assumptions.pinned = before or {}
+                raise Untraceable("it is written in JAX")
         self._refuse_own_draws(source)
-        if before is not None and _count(pinned) != _count(before) and uses_jax(source):
-            # The tracer has handed JAX the numbers in some parameters, and so compiled them in.
-            with contextlib.suppress(Untraceable, Exception):
-                results, shape = self.trial(source, source.problem.tspan[0])
-                translation = self._from_jax(source, sorted(results), shape)
-                self.storage.assumptions.pinned = before
-                return translation
         if difference := self._checker.of_traces(source, traces):
             raise Untraceable(difference)
         return Translation(source, [self._guarded(source, each) for each in traces])

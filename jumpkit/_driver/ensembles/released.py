@@ -26,6 +26,7 @@ from jumpkit._model.parts import is_cached, is_published
 from jumpkit._model.usage import usage_of
 
 VERSION = "0.1.0"
+_MOST_SHIFT = 1000
 
 _CACHES = "_shared _cached _borrowed _has_canonical_format _has_sorted_indices __networkx_cache__"
 _JUMP = "name upper lower window delay on_start rate affect equation reactants size dependencies"
@@ -72,21 +73,26 @@ def digests(
     for request in _requests(plan):
         if _ReleasedDigest()(request) == manifest.get("options"):
             found["options"] = manifest["options"]
+            break
     return found, digest.unchecked
 
 
 def _requests(plan: Plan) -> Iterator[Request]:
-    """The request as that release may have filled it in, with its default solver and step."""
+    """The request as that release may have filled it in: with its default solver and step, and
+    with the observables in other slots."""
     request, problem, noisy = plan.request, plan.original, plan.original.noise is not None
     step = (problem.tspan[1] - problem.tspan[0]) / 1000 if noisy else 0.0
     defaults = getattr(request.integrator, "tolerances", None) or (RTOL, ATOL)
     given = zip(("rtol", "atol"), defaults, (RTOL, ATOL), strict=True)
-    tolerances = {name: old for name, new, old in given if getattr(request, name) == new}
-    for solver in ("auto", "diffrax") if plan.solver in (None, "auto") else (plan.solver,):
-        integrator = integrator_for(solver, noisy)
-        yield dataclasses.replace(
-            request, integrator=integrator, dt=request.dt or step, **tolerances
-        )
+    changes: Any = {name: old for name, new, old in given if getattr(request, name) == new}
+    changes["dt"] = request.dt or step
+    solvers = ("auto", "diffrax") if plan.solver in (None, "auto") else (plan.solver,)
+    integrators = [request.integrator, *(integrator_for(each, noisy) for each in solvers)]
+    observed = request.slots >= problem._state.stop
+    for shift in sorted(range(-_MOST_SHIFT, _MOST_SHIFT), key=abs) if observed.any() else [0]:
+        slots = request.slots + shift * observed
+        for integrator in integrators:
+            yield dataclasses.replace(request, slots=slots, integrator=integrator, **changes)
 
 
 def aggregator_of(manifest: dict[str, Any], aggregators: list[Any]) -> Any:

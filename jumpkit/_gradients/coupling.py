@@ -17,7 +17,7 @@ from jumpkit._compiler.frontend.source import Role
 from jumpkit._compiler.program.effects import COUNT
 from jumpkit._compiler.tracing.draws import ScriptedRng, SymbolicRng
 from jumpkit._gradients.directions import plain
-from jumpkit._gradients.sides import STOPPED, Function, Side
+from jumpkit._gradients.sides import REWRITE, STOPPED, Function, Side
 from jumpkit._model.callbacks import At, Callback, StopWhen, When
 from jumpkit._model.components import components_of
 from jumpkit._model.jumps import AnyJump, ConstantRateJump, Jump, JumpFamily, MassActionJump
@@ -37,8 +37,7 @@ def couple(a: JumpProblem, b: JumpProblem) -> JumpProblem:
     The two need the same span, variables and list of jumps, but their values, rates, affects,
     flows and callbacks may differ.
 
-    Paper: Anderson (2012), An efficient finite difference method for parameter sensitivities of
-    continuous time Markov chains, SIAM Journal on Numerical Analysis.
+    This is the split coupling of Anderson (2012), and JumpProcesses.jl's `SplitCoupledJumpProblem`.
 
     Example:
         `jk.ensemble(jk.couple(sir, sir.replace(params={"beta": 2e-4})), 1000)["R"]`
@@ -77,7 +76,7 @@ class Pair(JumpProblem):
 
     def replace(self, *, params: Any = None, u0: Any = None, tspan: Any = None) -> Self:
         if self._is_written and (params is not None or tspan not in (None, self.tspan)):
-            raise ModelError("this pair holds a Hawkes process. Change that, and couple it again.")
+            raise ModelError(REWRITE)
         new = super().replace(params=params, u0=u0, tspan=tspan)
         vars(new)["max_step"] = self.max_step
         return new
@@ -293,7 +292,7 @@ def _callbacks(sides: tuple[Side, Side]) -> Iterator[Callback]:
     first, second = (side.given.callbacks for side in sides)
     for each in zip_longest(first, second):
         if each[0] is each[1] and isinstance(each[0], At) and not isinstance(each[0].times, str):
-            affect = _together(list(sides), [x.affect for x in each], Role.CALLBACK, None)
+            affect = _together(list(sides), [each[0].affect] * 2, Role.CALLBACK, None)
             yield dataclasses.replace(each[0], affect=affect)
         else:
             yield from (_alone(side, x) for side, x in zip(sides, each, strict=True) if x)

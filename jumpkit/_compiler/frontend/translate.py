@@ -4,8 +4,10 @@ A function that is not traced becomes a `call` node, so the rest of the compiler
 """
 
 import contextlib
+import copy
 import dataclasses
 import random
+import sys
 import warnings
 from collections.abc import Iterator
 from types import CodeType
@@ -16,7 +18,7 @@ import numpy as np
 from jumpkit._base.errors import ModelError, SlowFunctionWarning
 from jumpkit._compiler.expr.graph import TIME, Untraceable, apply, constant, node
 from jumpkit._compiler.frontend.checking import Checker
-from jumpkit._compiler.frontend.jax import traced_by_jax, uses_jax
+from jumpkit._compiler.frontend.jax import returns_jax, traced_by_jax, uses_jax
 from jumpkit._compiler.frontend.python import PastEvents, PythonRoutine, evaluate
 from jumpkit._compiler.frontend.reach import Reach, reach_of
 from jumpkit._compiler.frontend.source import Role, Source
@@ -111,7 +113,16 @@ class Translator:
         return translation
 
     def _traced(self, source: Source) -> Translation:
-        traces = trace(source, self.storage.assumptions, self.storage.scrap)
+        assumptions = self.storage.assumptions
+        before = copy.deepcopy(assumptions.pinned) if "jax" in sys.modules else None
+        try:
+            traces = trace(source, assumptions, self.storage.scrap)
+        finally:
+            # To hand JAX the numbers in a parameter, the tracer compiles them in.
+            folded = before is not None and _count(assumptions.pinned) != _count(before)
+            if folded and returns_jax(source):
+                assumptions.pinned = before or {}
+                raise Untraceable("it is written in JAX")
         self._refuse_own_draws(source)
         if difference := self._checker.of_traces(source, traces):
             raise Untraceable(difference)
@@ -224,6 +235,10 @@ class Translator:
             how = _IN_JAX if in_jax else _IN_PYTHON
             message = f"{source.label}, `{name}`, {how} It cannot be traced: {reason}."
             warnings.warn(message, SlowFunctionWarning, stacklevel=2)
+
+
+def _count(pinned: dict[str, Any]) -> int:
+    return sum(int(mask.sum()) for mask in pinned.values())
 
 
 def _members(source: Source) -> Any:

@@ -185,7 +185,8 @@ class Filtered:
     def __repr__(self) -> str:
         return (
             f"<Filtered: log-likelihood {self.log_likelihood:.3f} +- "
-            f"{self.log_likelihood_error:.2g} over {len(self.times):,} times, least ess {self.ess.min():,.0f}>"
+            f"{self.log_likelihood_error:.2g} over {len(self.times):,} times, "
+            f"least ess {self.ess.min():,.0f}>"
         )
 
 

@@ -30,6 +30,7 @@ RATES = {
     ].max(),
     "stack": lambda u, p, t: jnp.stack([u.x, 2 * u.x]).T.reshape(-1)[1:4].prod(),
     "special": lambda u, p, t: special.gammaln(1 + t) + special.erf(u.x[0]),
+    "branch": lambda u, p, t: jnp.interp(t, TABLE.cumsum(), TABLE) if u.k else jnp.exp(-t),
     "module": lambda u, p, t: p.net(u.x),
 }
 
@@ -75,7 +76,7 @@ def test_an_unknown_primitive_is_named():
 
 
 def test_a_parameter_that_jax_is_given_is_not_compiled_in():
-    jump = jk.Jump(lambda u, p, t: jnp.exp(p.a) * u.k, {})
+    jump = jk.Jump(lambda u, p, t: jax.lax.exp(p.a) * u.k, {})
     problem = jk.JumpProblem(jump, STATE, (0, 1), {"a": 0.1})
     changed = problem.replace(params={"a": 0.7})
     assert compile_problem(problem) is compile_problem(changed)

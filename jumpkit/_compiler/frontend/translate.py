@@ -117,12 +117,17 @@ class Translator:
         before = copy.deepcopy(assumptions.pinned) if "jax" in sys.modules else None
         try:
             traces = trace(source, assumptions, self.storage.scrap)
-        finally:
-            # To hand JAX the numbers in a parameter, the tracer compiles them in.
-            folded = before is not None and _count(assumptions.pinned) != _count(before)
-            if folded and returns_jax(source):
-                assumptions.pinned = before or {}
-                raise Untraceable("it is written in JAX")
+        except BaseException:
+            assumptions.pinned = assumptions.pinned if before is None else before
+            raise
+        # To hand JAX the numbers in a parameter, the tracer compiles them in. A jaxpr need not.
+        if before is not None and _count(assumptions.pinned) != _count(before):
+            with contextlib.suppress(Untraceable, Exception):
+                if returns_jax(source):
+                    results, shape = self.trial(source, source.problem.tspan[0])
+                    translation = self._from_jax(source, sorted(results), shape)
+                    assumptions.pinned = before
+                    return translation
         self._refuse_own_draws(source)
         if difference := self._checker.of_traces(source, traces):
             raise Untraceable(difference)

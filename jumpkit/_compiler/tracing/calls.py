@@ -50,6 +50,7 @@ _MUTATORS = {
     *("discard", "setdefault", "popitem", "appendleft", "popleft", "rotate"),
     *("fill", "put", "resize", "partition", "at"),
 }
+_AS_IN_NUMPY = ("where", "clip", "interp", "sum", "mean", "dot")
 _TRACER = __name__.rpartition(".")[0]
 
 
@@ -79,7 +80,16 @@ def call(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return function(*arguments, **keywords)
     if any(function is each for each in _REFUSED):
         raise Untraceable("it prints" if function is print else f"it calls {function.__name__}")
-    return _foreign(function, arguments, keywords)
+    return _foreign(_numpy_twin(function), arguments, keywords)
+
+
+def _numpy_twin(function: Any) -> Any:
+    """NumPy's function for the same one of `jax.numpy`, which may then stand in branches."""
+    name = getattr(function, "__name__", None)
+    if isinstance(name, str) and getattr(sys.modules.get("jax.numpy"), name, None) is function:
+        if isinstance(getattr(np, name, None), np.ufunc) or name in _AS_IN_NUMPY:
+            return getattr(np, name)
+    return function
 
 
 def _is_users(function: Any) -> bool:

@@ -1,10 +1,12 @@
 """Which aggregator runs a problem."""
 
 import math
+import operator
 from typing import Any
 
 from jumpkit._base.errors import ModelError, unknown_name
 from jumpkit._base.migration import aggregator_meant
+from jumpkit._compiler.program.program import compile_problem
 from jumpkit._driver.registry import aggregators
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._model.problem import JumpProblem
@@ -29,6 +31,18 @@ def _best(problem: JumpProblem, kinds: list[type[Aggregator]], many: bool) -> Ag
     return next((each for each in willing if each.objection(problem) is None), None)
 
 
+def _best_again(problem: JumpProblem, kinds: list[type[Aggregator]], many: bool) -> Any:
+    """Costs do not go by the parameters, so after `replace(params=...)` the last choice stands."""
+    last = compile_problem(problem).once((_best_again, many, *kinds), list[Any])
+    state = list(problem._values["u"].values())
+    for earlier, chosen in last[:]:
+        if all(map(operator.is_, state, earlier)) and chosen.objection(problem) is None:
+            return chosen
+    if (chosen := _best(problem, kinds, many)) is not None:
+        last[:] = [(state, chosen)]
+    return chosen
+
+
 def cheapest(
     problem: JumpProblem, *, many: bool = False, bounds: bool = True, stepped: bool = False
 ) -> Aggregator | None:
@@ -39,7 +53,7 @@ def cheapest(
         kinds = [k for k in kinds if k.steps or not stepped]
         special = [k for k in kinds if k.specialises and isinstance(problem, k.specialises)]
         general = [k for k in kinds if k.specialises is None]
-        problem._cached[key] = _best(problem, special, many) or _best(problem, general, many)
+        problem._cached[key] = _best(problem, special, many) or _best_again(problem, general, many)
     return problem._cached[key]
 
 

@@ -68,6 +68,7 @@ class Aggregator:
         """Estimated nanoseconds per event. `auto` picks the least; infinity keeps out of it.
 
         It is asked before `objection`, so return infinity for a kind of problem that is not yours.
+        It may go by the structure and the initial state, but not by the parameters.
         """
         return math.inf
 

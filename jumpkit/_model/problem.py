@@ -278,7 +278,9 @@ class JumpProblem:
             values = with_modules(values, layout.modules) if layout.modules else values
             shown = MappingProxyType(values) if isinstance(values, dict) else values
             vars(self)[attribute] = values[key] if layout.sequence else shown
-        steps = (x.longest_step(self._values["p"], self.tspan) for x in components_of(self.jumps))
+        parts = [] if self._shared.get(Component) is False else components_of(self.jumps)
+        self._shared[Component] = bool(parts)  # To search a large network again would be slow.
+        steps = (x.longest_step(self._values["p"], self.tspan) for x in parts)
         vars(self)["max_step"] = min(steps, default=math.inf)
 
     def __setattr__(self, name: str, value: Any) -> None:

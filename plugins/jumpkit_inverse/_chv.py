@@ -16,7 +16,7 @@ from jumpkit.plugin import (
     load,
     rewrite,
 )
-from jumpkit_inverse._clocks import Clocks, integrands, too_many_rates, total
+from jumpkit_inverse._clocks import Clocks, integrands, too_many_rates, total, without_poles
 
 _ELAPSED, _INTEGRAL, _PHANTOM, _ORIGIN, _STOP = range(5)
 
@@ -54,7 +54,9 @@ class CHV(Aggregator):
             load(first + _ORIGIN) + apply("maximum", elapsed, 0.0),
             load(first + _STOP),
         )
-        *drift, rate = rewrite([*flow.drift, total(rates)], lambda x: time if x is TIME else x)
+        *drift, rate = rewrite(
+            [*flow.drift, without_poles(total(rates))], lambda x: time if x is TIME else x
+        )
         # The independent variable is the integrated rate over the phantom rate. The time then never
         # runs faster than it, so `max_step` holds for the time too.
         pace = phantom / (phantom + rate)

@@ -54,12 +54,17 @@ def _rates(program: Program) -> list[Expr]:
 
 
 def integrands(program: Program) -> list[Expr]:
-    """The varying rates, with 0 for one that is negative, NaN or infinite.
+    """The varying rates, with 0 for one that is negative or NaN.
 
     A trial step may stray where a rate is not valid, though the path never goes there. If the path
     does, the kink draws a step's end to the spot, and `Clocks` finds the rate at fault.
     """
-    return [where((rate > 0.0) & (rate < math.inf), rate, 0.0) for rate in _rates(program)]
+    return [where(rate > 0.0, rate, 0.0) for rate in _rates(program)]
+
+
+def without_poles(integrand: Expr) -> Expr:
+    """0 at an instant at which it is infinite."""
+    return where(integrand < math.inf, integrand, 0.0)
 
 
 def total(terms: list[Expr]) -> Expr:

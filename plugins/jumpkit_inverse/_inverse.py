@@ -6,7 +6,14 @@ import numpy as np
 
 from jumpkit import JumpProblem, ModelError
 from jumpkit.plugin import Aggregator, Program, Scheduler, System, compile_problem, constant
-from jumpkit_inverse._clocks import Clocks, integrands, too_many_rates, total, varying_jumps
+from jumpkit_inverse._clocks import (
+    Clocks,
+    integrands,
+    too_many_rates,
+    total,
+    varying_jumps,
+    without_poles,
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Inverse(Aggregator):
         flow, rates = program.system, integrands(program)
         if not rates:
             return flow
-        rates = rates if self.clocks == "each" else [total(rates)]
+        rates = list(map(without_poles, rates if self.clocks == "each" else [total(rates)]))
         slots = program.storage.reserve(len(rates)) + np.arange(len(rates))
         noise = None if flow.noise is None else flow.noise + [constant(0.0)] * len(rates)
         return System(np.concatenate([flow.slots, slots]), flow.drift + rates, noise)

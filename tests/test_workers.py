@@ -79,14 +79,15 @@ def test_any_damage_to_a_chunk_has_it_run_again(tmp_path):
 @pytest.mark.parametrize("reduce", [False, True])
 def test_the_aggregators_that_ran_are_reported(reduce, tmp_path):
     def rate(u, p, t):
-        return (np.sin(t - p.pole) / (t - p.pole)) ** 2 if t > p.pole else 1
+        """It is 1. After `pole`, intervals cannot see that its terms cancel."""
+        return 1e-30 / (np.exp(t) - np.exp(t + 1e-300) + 1e-30) if t > p.pole else 1
 
     problem = jk.JumpProblem([jk.Jump(rate, {"X": 1})], {"X": 0}, (0, 1), {"pole": 2.0})
     first = jk.ensemble(problem, 1).aggregator
-    second = jk.solve(problem.replace(params={"pole": 0.0}), seed=1).aggregator
+    second = jk.solve(problem.replace(params={"pole": 0.5}), seed=1).aggregator
     assert first != second
-    assert jk.ensemble(problem, 2, sweep={"pole": [0, 0]}, reduce=reduce).aggregator == second
-    options = {"sweep": {"pole": np.tile([2, 0], 150)}, "reduce": reduce, "checkpoint": tmp_path}
+    assert jk.ensemble(problem, 2, sweep={"pole": [0.5, 0.5]}, reduce=reduce).aggregator == second
+    options = {"sweep": {"pole": np.tile([2, 0.5], 150)}, "reduce": reduce, "checkpoint": tmp_path}
     for runs in [jk.ensemble(problem, 300, seed=1, saveat=1, **options) for _ in "ab"]:
         assert runs.aggregator == f"{first}+{second}"
     if not reduce:

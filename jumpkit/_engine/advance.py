@@ -3,33 +3,26 @@
 import math
 
 from jumpkit._compiler.program.callbacks import NO_EFFECT
+from jumpkit._engine import parts
 from jumpkit._engine.affects import (
     LONGEST_CASCADE,
     apply_callback,
     apply_effect,
     check_variable,
-    holds,
-    note_falls,
-    settle,
 )
-from jumpkit._engine.alarms import alert_all, ring, set_alarm
-from jumpkit._engine.locating import next_trigger, stop_at_edge
-from jumpkit._engine.pathologies import REVIEW_EVERY, check_suspects, forget, review_pace
+from jumpkit._engine.pathologies import forget
 from jumpkit._engine.recording import (
     log_assignments,
     log_row,
-    log_step,
     log_time,
     next_save,
     out_of_memory,
     save_before,
     save_row,
 )
-from jumpkit._engine.resolution import longest_noise_step
 from jumpkit._engine.run import ERROR_IN_ATOLS, Run, slack_at
 from jumpkit._engine.schedule import next_named, skip_past, take_due
 from jumpkit._engine.tables import (
-    BLOWN_UP,
     EXPLOSION,
     FINISHED,
     HELD,
@@ -41,7 +34,6 @@ from jumpkit._engine.tables import (
     RUNNING,
     STALE,
     STALLED,
-    STEP_COLLAPSED,
     STOPPED,
 )
 from jumpkit._native.primitives import call, wall_clock
@@ -79,7 +71,7 @@ def begin(run: Run) -> None:
     run.fresh = run.flow.fresh = True
     run.flow.start, run.flow.ceiling = run.t, math.inf
     _set_scales(run)
-    run.leaks.start(run.values, run.t, run.frame)
+    run.ask_leaks(parts.START, run.t)
     skip_past(run, present.given)
     forget(run)
     if run.journal.complete:
@@ -89,13 +81,7 @@ def begin(run: Run) -> None:
     for k in range(len(present.past_jumps)):
         jump = present.past_jumps[k]
         run.frame.history.append(jump, present.past_times[k], present.past_marks[k])
-    run.holding = 0
-    for condition in range(len(run.truths)):
-        if present.given:
-            run.truths[condition] = present.truths[condition]
-        else:
-            run.truths[condition] = holds(run, condition) and not run.triggers.at_start[condition]
-        run.holding += run.truths[condition]
+    run.ask_conditions(parts.ARM, 0.0)
     take_up(run)
     if run.events >= run.max_events and run.status == STALE:
         run.status = MAX_EVENTS
@@ -124,19 +110,19 @@ def _arrive(run: Run) -> None:
     run.arrived, fired = True, 0
     run.restart()
     if run.leaks.size and len(run.truths):
-        alert_all(run)
+        run.ask_conditions(parts.ALERT, -1.0)
     while run.status < FINISHED:
         effect = take_due(run)
         if effect == NO_EFFECT:
             break
-        settle(run, run.triggers.preceding[effect], False)
+        run.ask_conditions(parts.SETTLE, float(run.triggers.preceding[effect]))
         if fired == LONGEST_CASCADE + len(run.triggers.times) + len(run.served):
             run.fail(STALLED, effect, 0.0, 0.0)
         if run.status < FINISHED:
-            note_falls(run, run.triggers.preceding[effect])
+            run.ask_conditions(parts.NOTE_FALLS, float(run.triggers.preceding[effect]))
             apply_callback(run, effect)
         fired, run.watch.kicks = fired + 1, run.watch.kicks + run.effects.restarts[effect]
-    settle(run, len(run.truths), False)
+    run.ask_conditions(parts.SETTLE, float(len(run.truths)))
     if run.t >= run.end and run.status == STALE:
         if run.pause < math.inf:  # The span may yet be made longer.
             pause(run)
@@ -170,50 +156,18 @@ def rebase(run: Run) -> None:
         run.origin, run.carry = total, (run.origin - (total - kept)) + (elapsed - kept)
     run.stop = min(run.stop, next_named(run))
     run.now, run.limit, run.status = 0.0, max(run.stop - run.origin - run.carry, 0.0), RUNNING
-    stop_at_edge(run)
-    for condition in range(len(run.truths) if run.leaks.size else 0):
-        set_alarm(run, condition)
+    run.ask_conditions(parts.LOOK_AHEAD, 0.0)
     run.flow.restarted = True
 
 
 @kernel
 def integrate(run: Run) -> None:
     """Take the ODE step that starts now."""
-    flow, dense = run.flow, run.flow.dense
     run.attention = -math.inf
-    if dense.size == 0:
-        flow.restarted = False
-        return
-    if flow.restarted:
-        flow.origin, flow.stop, flow.position, flow.limit = run.origin, run.stop, run.now, run.limit
-        if dense.clock >= 0:
-            flow.position, flow.limit, run.values[dense.slots[dense.clock]] = 0.0, math.inf, run.now
-            run.values[flow.origin_slot] = flow.time(0.0)
-            run.values[flow.origin_slot + 1] = flow.time(run.limit)
-        dense.gather(run.values, flow.y)
-    if run.now >= run.limit:  # No time is left to step through.
-        dense.degree, dense.begin, dense.end = 0, run.now, math.inf
-        dense.gather(run.values, dense.coefficients)
-        flow.restarted = False
-        return
-    if flow.noisy and not flow.fresh:
-        flow.ceiling = longest_noise_step(run)
-    if call(flow.integrate, flow.integrator, flow) != 0.0 or run.frame.raised:
-        dense.scatter(flow.y, run.values)
-        run.fail(STEP_COLLAPSED, flow.culprit, flow.y[flow.culprit], 0.0)
-        return
-    dense.begin = run.now
-    dense.end = (
-        flow.position if dense.clock < 0 else min(max(flow.y[dense.clock], run.now), run.limit)
-    )
-    dense.write(0.0, run.values)
-    flow.restarted = flow.fresh = False
-    run.ode_steps += 1
-    if run.ode_steps % REVIEW_EVERY == 0:
-        review_pace(run)
-    if run.journal.complete:
-        log_time(run)  # A replay takes up a step at a row.
-        log_step(run)
+    if run.parts.ode:
+        call(run.parts.ode, run, 0, 0.0)
+    else:
+        run.flow.restarted = False
 
 
 @kernel
@@ -223,7 +177,7 @@ def advance(run: Run, candidate: float) -> int:
         return INTERRUPTED
     step_end, due = run.flow.dense.end, run.pending.first_time()
     target = max(min(min(candidate, run.limit), min(step_end, due)), run.now)
-    change = next_trigger(run, target)
+    change = run.ask_conditions(parts.NEXT_CHANGE, target) if run.triggers.any_moving else math.inf
     target = min(target, change)
     # A callback, a delay, a saved time and a pause that differ only by rounding are at one time.
     scheduled = target < min(candidate, step_end) or target >= run.limit
@@ -241,7 +195,7 @@ def advance(run: Run, candidate: float) -> int:
     run.now, run.t = target, t
     run.show(target)
     if run.watch.suspects:
-        check_suspects(run)
+        run.ask_conditions(parts.CHECK_SUSPECTS, 0.0)
     if run.frame.raised:
         run.fail(RAISED, NO_EFFECT, 0.0, 0.0)
     if run.status > STALE:
@@ -251,9 +205,7 @@ def advance(run: Run, candidate: float) -> int:
     elif target >= run.limit:
         _arrive(run)
     elif target >= change:
-        if run.leaks.size:
-            ring(run)
-        settle(run, len(run.truths), True)
+        run.ask_conditions(parts.CROSS, float(len(run.truths)))
     elif target >= step_end:
         integrate(run)
     else:
@@ -296,10 +248,10 @@ def fire(run: Run, jump: int) -> None:
 @kernel
 def _react(run: Run) -> None:
     if len(run.truths):
-        settle(run, len(run.truths), False)
+        run.ask_conditions(parts.SETTLE, float(len(run.truths)))
     if run.flow.restarted and run.status == RUNNING:
         if run.edges.any_follow:
-            stop_at_edge(run)
+            run.ask_conditions(parts.LOOK_AHEAD, 0.0)
         integrate(run)
 
 
@@ -358,13 +310,9 @@ def finish(run: Run) -> None:
     status, grid = run.status, run.grid
     if status <= MAX_EVENTS:
         run.status = RUNNING
-        run.leaks.show(run.values, run.t)
-        for k in range(run.leaks.size):
-            if not abs(run.values[run.leaks.slots[k]]) < math.inf:
-                run.fail(BLOWN_UP, run.leaks.slots[k], run.values[run.leaks.slots[k]], 0.0)
+        run.ask_leaks(parts.CHECK_FINITE, run.t)
         for slot in range(len(run.effects.kinds)):
             check_variable(run, slot, NO_EFFECT)
-        run.leaks.hide(run.values)
         while run.status == RUNNING and next_save(run) <= run.t:
             save_row(run, run.t)
         if run.frame.raised or out_of_memory(run):

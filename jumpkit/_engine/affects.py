@@ -1,25 +1,20 @@
-"""Applying effects, and the callbacks that follow from them."""
+"""Applying effects."""
 
 import math
 
 import numpy as np
 
-from jumpkit._compiler.program.callbacks import FAILURE, NO_EFFECT
+from jumpkit._compiler.program.callbacks import NO_EFFECT
 from jumpkit._compiler.program.effects import COMPARED, COUNT, FREE, Effects
-from jumpkit._engine.alarms import alert, next_unsettled, set_alarm
-from jumpkit._engine.pathologies import note_firing
+from jumpkit._engine import parts
 from jumpkit._engine.recording import log_changes, log_row, save_ahead, shade
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import (
     BAD_COUNT,
     BAD_DELAY,
     FINISHED,
-    FORBIDDEN,
     NOT_FINITE,
     RAISED,
-    RUNNING,
-    STALLED,
-    STOPPED,
 )
 from jumpkit._native.struct import Floats, inline_kernel, kernel
 
@@ -56,7 +51,7 @@ def apply_effect(run: Run, effect: int) -> None:
     effects, journal, mark = run.effects, run.journal, math.nan
     has_routine, variables = effects.routines.addresses[effect] != 0, len(effects.kinds)
     if run.leaks.size:
-        run.leaks.before(effect, run.values, run.t)
+        run.ask_leaks(parts.BEFORE, float(effect))
     add_increments(effects, effect, run.values)
     run.written = 0
     if has_routine:
@@ -92,9 +87,9 @@ def apply_effect(run: Run, effect: int) -> None:
     if run.triggers.delayed[effect] != NO_EFFECT:
         _start_delay(run, effect)
     if run.leaks.size:
-        run.leaks.after(effect, run.values, run.t, run.frame)
+        run.ask_leaks(parts.AFTER, float(effect))
         if len(run.truths):
-            alert(run, effect)
+            run.ask_conditions(parts.ALERT, float(effect))
     if effects.restarts[effect]:
         run.flow.restarted = run.leaks.size == 0
         run.watch.kicks += effect < run.n_jumps
@@ -131,58 +126,3 @@ def apply_callback(run: Run, effect: int) -> None:
     if run.triggers.derivation != NO_EFFECT:
         apply_effect(run, run.triggers.derivation)
     run.restart()
-
-
-@kernel
-def holds(run: Run, condition: int) -> bool:
-    """Whether a condition is true now."""
-    if run.leaks.size:  # To bring them up for each look would round their slow approach away.
-        run.leaks.show_read(run.n_jumps + condition, run.values, run.t)
-    result = run.triggers.conditions.routines.run(condition, run.values, run.t, run.box, run.frame)
-    if run.leaks.size:
-        run.leaks.hide_read(run.n_jumps + condition, run.values)
-    if run.frame.raised:
-        run.fail(RAISED, NO_EFFECT, 0.0, 0.0)
-    return result > 0.0
-
-
-@kernel
-def note_falls(run: Run, first: int) -> None:
-    """Arm the conditions from `first` on that are false now, before an affect can undo that."""
-    if run.holding == (first > 0 and run.truths[first - 1]):
-        return
-    for condition in range(first, len(run.truths)):
-        if run.truths[condition] and not holds(run, condition):
-            run.truths[condition], run.holding = False, run.holding - 1
-
-
-@kernel
-def settle(run: Run, count: int, located: bool) -> None:
-    """Fire those of the first `count` conditions that have turned true, until none is left.
-
-    They are `located` if it is the passing of time, and no event, that has turned them.
-    """
-    fired, lazy = 0, run.leaks.size > 0
-    condition = next_unsettled(run, count) if lazy else 0
-    while condition < count and run.status < FINISHED:
-        before, run.truths[condition] = run.truths[condition], holds(run, condition)
-        run.holding += int(run.truths[condition]) - int(before)
-        effect = run.triggers.conditional[condition]
-        if before or not run.truths[condition]:
-            if lazy and run.status == RUNNING:  # Otherwise all the alarms are about to be set.
-                set_alarm(run, condition)
-            condition = next_unsettled(run, count) if lazy else condition + 1
-        elif effect == NO_EFFECT:
-            run.status = STOPPED
-        elif effect == FAILURE:
-            run.fail(FORBIDDEN, condition, 0.0, 0.0)
-        elif fired == LONGEST_CASCADE + count:
-            run.fail(STALLED, effect, 0.0, 0.0)
-        else:
-            note_falls(run, condition + 1)
-            apply_callback(run, effect)
-            if located:
-                note_firing(run, condition)
-            if lazy:
-                run.unsettled.set(condition, float(condition))
-            condition, fired = next_unsettled(run, count) if lazy else 0, fired + 1

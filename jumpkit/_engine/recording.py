@@ -2,6 +2,7 @@
 
 import math
 
+from jumpkit._engine import parts
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import ASSIGNED, LEAP, PLAIN_ROW, SAVED
 from jumpkit._native.struct import Indices, kernel
@@ -11,13 +12,13 @@ from jumpkit._native.struct import Indices, kernel
 def save_row(run: Run, t: float) -> None:
     """Fill the grid's next row from the values as they are."""
     grid = run.grid
-    run.leaks.show(run.values, t)
+    run.ask_leaks(parts.SHOW, t)
     if grid.observed:
         run.observe.run(0, run.values, t, run.values, run.frame)
     start = ((run.path - run.first_path) * len(grid.times) + grid.filled) * len(grid.slots)
     for k in range(len(grid.slots)):
         grid.data[start + k] = run.values[grid.slots[k]]
-    run.leaks.hide(run.values)
+    run.ask_leaks(parts.HIDE, t)
     grid.filled += 1
 
 

@@ -9,6 +9,7 @@ from jumpkit._compiler.program.callbacks import Triggers
 from jumpkit._compiler.program.conditions import Edges
 from jumpkit._compiler.program.dependencies import Dependencies
 from jumpkit._compiler.program.effects import Effects
+from jumpkit._engine.parts import Parts
 from jumpkit._engine.present import Present
 from jumpkit._engine.queue import Heap, TimeQueue
 from jumpkit._engine.tables import (
@@ -78,6 +79,7 @@ class Run(Struct):
     limit: float = 0.0  # The `now` of the next callback, stop or end.
     fresh: bool = True  # The path has only just begun.
 
+    parts: Parts
     terms: Indices
     rates: Routines
     effects: Effects
@@ -313,6 +315,16 @@ class Run(Struct):
         for other in scratch[:count]:
             listed[other] = False
         return scratch[:count]
+
+    @inline_kernel
+    def ask_conditions(self, task: int, number: float) -> float:
+        """Have that part of the engine do a task, if the model needs it."""
+        return call(self.parts.conditions, self, task, number) if self.parts.conditions else 0.0
+
+    @inline_kernel
+    def ask_leaks(self, task: int, number: float) -> float:
+        """Likewise."""
+        return call(self.parts.leaks, self, task, number) if self.parts.leaks else 0.0
 
     @inline_kernel
     def time_of(self, now: float) -> float:

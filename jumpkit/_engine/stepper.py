@@ -4,7 +4,8 @@ from typing import Any, Self
 
 from jumpkit._engine import advance
 from jumpkit._engine.advance import REACHED
-from jumpkit._engine.affects import add_increments
+from jumpkit._engine.affects import add_increments, apply_callback
+from jumpkit._engine.parts import CALL_BACK
 from jumpkit._engine.run import REJECTED, Run
 from jumpkit._engine.tables import FINISHED, HELD, MAX_EVENTS, RUNNING, STALE
 from jumpkit._native.cache import compiled
@@ -64,6 +65,8 @@ def _serve(run: Run, task: int, number: float) -> float:
         return float(advance.advance(run, number))
     if task == _FIRE:
         advance.fire(run, int(number))
+    elif task == CALL_BACK:
+        apply_callback(run, int(number))
     elif task == _REBASE:
         advance.rebase(run)
     elif task == _INTEGRATE:

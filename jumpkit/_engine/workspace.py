@@ -15,7 +15,10 @@ from jumpkit._compiler.frontend.python import calling_python
 from jumpkit._compiler.program.bounds import RANGES
 from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._engine.aggregator import Aggregator
+from jumpkit._engine.conditions import serve_conditions
 from jumpkit._engine.failures import failure_of
+from jumpkit._engine.flows import serve_leaks, serve_ode
+from jumpkit._engine.parts import Parts
 from jumpkit._engine.present import Present
 from jumpkit._engine.queue import Heap, TimeQueue
 from jumpkit._engine.replay import CLOSED_FORM, FORMAT, Record
@@ -87,6 +90,10 @@ def _shaken(program: Program) -> Any:
     return np.unique(jumps[np.isin(slots, noisy) & ~program.rates.untraced[jumps]]).astype(np.int32)
 
 
+def _part(function: Any, needed: int) -> int:
+    return compiled(function, Run, int, float).address if needed else 0
+
+
 def _complete(scheduler: Scheduler) -> Scheduler:
     for name in ("start", "propose", "accept", "update"):
         if getattr(type(scheduler), name) is getattr(Scheduler, name):
@@ -135,7 +142,17 @@ class Workspace:
         shadow = np.zeros(self._changeable * effects.opaque.any())
         shaken = _shaken(program) if aggregator.exact else np.empty(0, np.int32)
         leaks = Leaks.of(program if aggregator.solves_leaks else None)
+        self._engine = Engine.new()
+        parts = Parts(
+            core=self._engine.entry,
+            conditions=_part(
+                serve_conditions, len(triggers.conditional) + len(edges.follows_state)
+            ),
+            ode=_part(serve_ode, len(system.slots)),
+            leaks=_part(serve_leaks, leaks.size),
+        )
         self.run = Run(
+            parts=parts,
             values=values,
             rng=frame.rng,
             frame=frame,
@@ -180,7 +197,6 @@ class Workspace:
             eventful=True,
         )
         self.run.listen = errand(self.run, frame, check)
-        self._engine = Engine.new()
         self._simulate = compiled(simulate, Engine, Run, type(self.scheduler))
         self._problem: JumpProblem | None = None
         self._saved: Any = None

@@ -9,7 +9,7 @@ import numpy as np
 
 from jumpkit._base.errors import ModelError, unknown_name
 from jumpkit._hawkes.kernels import Custom, Exponential, Kernel, Step, SumOfExponentials
-from jumpkit._model.graphs import read_graph
+from jumpkit._model.graphs import finite_array, read_graph
 from jumpkit._model.snapshot import Snapshot
 from jumpkit._native.struct import Floats, Ints
 
@@ -51,24 +51,9 @@ def frozen_function(name: str, function: Any) -> Any:
         raise ModelError(f"`{name}`: {error}") from None
 
 
-def _floats(name: str, given: Any) -> Floats:
-    try:
-        array = np.asarray(given)
-        if array.dtype.kind not in "biufO":
-            raise TypeError
-        array = array.astype(float)
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"`{name}` must be a number or a rectangular array of numbers; got {given!r:.60}."
-        ) from None
-    if not np.isfinite(array).all():
-        raise ModelError(f"`{name}` holds NaN or infinity. Every entry must be a finite number.")
-    return array
-
-
 def per_node(name: str, given: Any, size: int, *, signed: bool = False) -> Floats:
     """One number for each node, read-only."""
-    array = _floats(name, given)
+    array = finite_array(name, given)
     if array.shape not in ((), (size,)):
         raise ModelError(
             f"`{name}` has shape {array.shape}, but `weights` has {size} nodes. Give one number, "
@@ -126,7 +111,10 @@ def checked_baseline(given: Any, size: int, start: float, signed: bool) -> Any:
 def _matrix(weights: Any) -> Any:
     if is_regenerated(weights):
         return weights
-    if isinstance(weights, list | tuple | np.ndarray) and _floats("weights", weights).ndim == 3:
+    if (
+        isinstance(weights, list | tuple | np.ndarray)
+        and finite_array("weights", weights).ndim == 3
+    ):
         raise ModelError("`weights` holds several matrices, which need a list of as many kernels.")
     matrix = read_graph(weights, "weights", rows="targets")
     matrix.data.flags.writeable = False
@@ -208,7 +196,7 @@ def inhibits(term: Term) -> bool:
 
 def _ragged(name: str, given: Any) -> list[Floats]:
     try:
-        rows = [_floats(name, row) for row in given]
+        rows = [finite_array(name, row) for row in given]
     except TypeError:
         raise ModelError(f"`{name}` must be one array for each node; got {given!r:.60}.") from None
     if rows and all(row.ndim == 0 for row in rows):  # The flat list of a single node.
@@ -230,7 +218,9 @@ def checked_past(times: Any, marks: Any, productivity: Any) -> tuple[Past, int |
         given = [] if marks is None else _ragged("past_marks", marks)
         if list(map(len, given)) != lengths:
             raise ModelError("a model with marks needs `past_marks`: one for each event in `past`.")
-        factor = _floats("productivity", [productivity(mark) for mark in np.concatenate(given)])
+        factor = finite_array(
+            "productivity", [productivity(mark) for mark in np.concatenate(given)]
+        )
         if (factor < 0).any():
             raise ModelError(f"the productivity of a past mark is negative: {factor.min():g}.")
     order = np.lexsort((time, node))

@@ -38,7 +38,7 @@ def read_graph(graph: Any, name: str, *, rows: str = "sources") -> Any:
     if sparse.issparse(graph):
         _check_square(graph.shape, name)
         matrix = sparse.csr_array(graph, copy=True)
-        matrix.data = _finite(matrix.data, name)
+        matrix.data = finite_array(name, matrix.data)
     else:
         size, first, second, weights = _entries(graph, name, None, lists=rows == "sources")
         if rows == "targets" and _lists_edges(graph):
@@ -93,7 +93,7 @@ def _entries(graph: Any, name: str, size: int | None, lists: bool) -> _Entries:
         return _of_lists(neighbours, name)
     if lists and not hasattr(graph, "shape"):
         return _of_lists(graph, name)
-    matrix = _finite(graph, name)
+    matrix = finite_array(name, graph)
     matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
     _check_square(matrix.shape, name)
     rows, columns = matrix.nonzero()
@@ -121,7 +121,7 @@ def _of_networkx(graph: Any, name: str, size: int | None) -> _Entries:
     _check_square((len(number),) * 2, name)
     ends = np.array(sources, np.int64), np.array(targets, np.int64)
     order = np.argsort(ends[0], kind="stable")
-    numbers = _finite(weights, name) if size is None else np.ones(len(edges))
+    numbers = finite_array(name, weights) if size is None else np.ones(len(edges))
     return _Entries(len(number), ends[0][order], ends[1][order], numbers[order])
 
 
@@ -152,7 +152,8 @@ def _check_square(shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def _finite(given: Any, name: str) -> Floats:
+def finite_array(name: str, given: Any) -> Floats:
+    """`given` as floats. Errors call it `name`."""
     try:
         array = np.asarray(given)
         if array.dtype.kind not in "biufO":

@@ -189,7 +189,8 @@ def test_memory_does_not_grow_with_the_events():
     "call", ["1", "lambda u, p, t: scipy.special.j0(t)**2", "1, solve=jk.ensemble, n=4"]
 )
 def test_ctrl_c_ends_a_run(call):
-    code = SCRIPT + f"run(end=1e15, progress=lambda done: print(flush=True), rate={call})"
+    code = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"  # If ignored.
+    code += SCRIPT + f"run(end=1e15, progress=lambda done: print(flush=True), rate={call})"
     with subprocess.Popen([sys.executable, "-c", code], stdout=-1, stderr=-1) as process:
         process.stdout.readline()
         time.sleep(0.05)

@@ -115,5 +115,5 @@ with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_a_worker_forked_after_jax_refuses_only_what_needs_jax():
-    printed = subprocess.check_output([sys.executable, "-c", AFTER_JAX], text=True, timeout=300)
+    printed = subprocess.check_output([sys.executable, "-c", AFTER_JAX], text=True, timeout=200)
     assert printed.split() == ["True", "True", "2"]

@@ -12,7 +12,7 @@ from jumpkit._base.errors import ModelError
 from jumpkit._base.interrupts import Guard, cancellable, check
 from jumpkit._driver.ensembles.cancelling import Recall
 from jumpkit._driver.ensembles.chunks import _worker_count
-from jumpkit._driver.ensembles.parcel import _JAX, _Fork, _pickled
+from jumpkit._driver.ensembles.parcel import _Fork, _pickled
 from jumpkit._gradients.estimators import Estimator, Question
 from jumpkit._gradients.moments import Moments
 
@@ -44,8 +44,8 @@ def _on_executor(question: Question, blocks: Iterator[range], executor: Any, cou
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise ModelError(f"`executor` must be an Executor or a Dask Client; got {executor!r}.")
-    (content, packages), recall = _pickled(question), Recall()
-    task = functools.partial(_run_remotely, content, bool(packages & _JAX), recall)
+    (content, needs_jax), recall = _pickled(question), Recall()
+    task = functools.partial(_run_remotely, content, needs_jax, recall)
     return _merged(blocks, lambda paths: executor.submit(task, paths), recall.issue, count)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jumpkit._base.errors import ModelError
-from jumpkit._compiler.expr.graph import Expr, constant, load, rebuild, rewrite, walk, where
+from jumpkit._compiler.expr.graph import Expr, apply, constant, load, rebuild, rewrite, walk, where
 from jumpkit._compiler.frontend.source import Role, Source
 from jumpkit._compiler.frontend.translate import Translator
 from jumpkit._compiler.frontend.views import concrete_views
@@ -91,11 +91,13 @@ def _with_safe_roots(results: dict[int, Expr], translator: Translator) -> list[E
     least = -load(translator.storage.undershoot)
 
     def safe(x: Expr) -> Expr:
-        whole = x.op == "power" and x.args[1].op == "const" and not np.any(x.args[1].payload % 1)
-        if x.op not in ("sqrt", "power") or whole:
+        if x.op not in ("sqrt", "power"):
             return x
         base, *exponent = x.args
-        return rebuild(x, [where((base < 0.0) & (base >= least), 0.0, base), *exponent])
+        lost = (base < 0.0) & (base >= least)
+        for power in exponent:
+            lost = lost & (apply("floor", power) != power)
+        return rebuild(x, [where(lost, 0.0, base), *exponent])
 
     return rewrite(results.values(), safe)
 

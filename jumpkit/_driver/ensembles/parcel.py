@@ -1,11 +1,10 @@
 """An ensemble, packed for another process."""
 
 import functools
-import io
 import os
 import pickle
+import re
 import sys
-from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from jumpkit._base.errors import ModelError
@@ -13,7 +12,7 @@ from jumpkit._compiler.expr.graph import walk
 from jumpkit._compiler.program.program import compile_problem
 from jumpkit._driver.plan import Plan
 
-_JAX = frozenset({"jax", "jaxlib", "equinox", "diffrax"})
+_NAMES_JAX = re.compile(rb"(?s)\x8c.(?:jax|jaxlib|equinox|diffrax)[.\x94]")  # A short string.
 
 
 class Parcel(NamedTuple):
@@ -27,12 +26,12 @@ class Parcel(NamedTuple):
         """`aggregator` and `options` are as the user gave them to `plan`."""
         request = plan.request
         options = {**options, "seed": request.seed, "saveat": request.times}
-        content, packages = _pickled((plan.original, aggregator, options))
+        content, names_jax = _pickled((plan.original, aggregator, options))
         translations = compile_problem(plan.problem).translator.translations
         calls = (x for each in translations if each.way == "Python" for x in each.traces)
         in_jax = any(_calls_jax(trace) for trace in calls)
         solved_by_jax = getattr(request.integrator, "calls_python", False)
-        return cls(content, in_jax or solved_by_jax or bool(packages & _JAX))
+        return cls(content, in_jax or solved_by_jax or names_jax)
 
     def plan(self) -> Plan:
         """A worker keeps the plan, and so the compiled problem, from one chunk to the next."""
@@ -50,21 +49,15 @@ def _calls_jax(trace: Any) -> bool:
     return any(getattr(x.payload, "jax_form", None) for x in nodes if x.op == "call")
 
 
-def _pickled(value: Any) -> tuple[bytes, set[str]]:
-    """The pickle, and the packages that it draws on."""
+def _pickled(value: Any) -> tuple[bytes, bool]:
+    """The pickle, and whether it names JAX or one of its libraries.
+
+    A problem is pickled within it as bytes, so the names are looked for in those.
+    """
     import cloudpickle
 
-    packages: set[str] = set()
-
-    class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, each: Any) -> Any:
-            owner = each if isinstance(each, type | FunctionType) else type(each)
-            module = each.__name__ if isinstance(each, ModuleType) else owner.__module__
-            packages.add(str(module).partition(".")[0])
-            return super().reducer_override(each)
-
-    Pickler(file := io.BytesIO()).dump(value)
-    return file.getvalue(), packages
+    content = cloudpickle.dumps(value, protocol=5)
+    return content, bool(_NAMES_JAX.search(content))
 
 
 @functools.lru_cache(maxsize=4)

@@ -7,6 +7,7 @@ import numpy as np
 from jumpkit._compiler.program.callbacks import NO_EFFECT
 from jumpkit._compiler.program.effects import COMPARED, COUNT, FREE, Effects
 from jumpkit._engine import parts
+from jumpkit._engine.fences import sets_alarm_at_fence
 from jumpkit._engine.recording import log_changes, log_row, save_ahead, shade
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import (
@@ -16,7 +17,7 @@ from jumpkit._engine.tables import (
     NOT_FINITE,
     RAISED,
 )
-from jumpkit._native.struct import Floats, Indices, inline_kernel, kernel
+from jumpkit._native.struct import Floats, Indices, inline_kernel, kernel, rare_kernel
 
 LONGEST_CASCADE = 100_000
 _CHECK_ALL_UP_TO = 512  # Variables. Past this, what an opaque affect wrote is checked at the end.
@@ -94,6 +95,8 @@ def apply_effect(run: Run, effect: int) -> None:
     effects, journal, leaks = run.effects, run.journal, run.leaks
     if leaks.size:
         leaks.before(effect, run.values, run.t)
+        if len(leaks.probes.addresses) and leaks.probes.addresses[effect]:
+            leaks.rehearse(effect, run.values, run.t, run.frame)
     mark = change_state(run, effect)
     if run.status > FINISHED:
         return
@@ -106,13 +109,48 @@ def apply_effect(run: Run, effect: int) -> None:
     if run.triggers.delayed[effect] != NO_EFFECT:
         _start_delay(run, effect)
     if leaks.size:
-        leaks.after(effect, run.values, run.t, run.frame)
-        run.check_blocks()
-        if len(run.truths):
-            run.ask_conditions(parts.ALERT, float(effect))
+        _follow_leaks(run, effect)
     if effects.restarts[effect]:
         run.flow.restarted = run.leaks.size == 0
         run.watch.kicks += effect < run.n_jumps
+
+
+@inline_kernel
+def _follow_leaks(run: Run, effect: int) -> None:
+    """Tell the flow and the conditions what an effect has changed."""
+    leaks = run.leaks
+    leaks.after(effect, run.values, run.t, run.frame)
+    if leaks.sweeping[effect]:
+        run.ask_conditions(parts.ALERT, -1.0)
+    elif run.written:
+        _follow_writes(run)
+    elif len(run.truths):
+        _alert(run, leaks.alerted[effect])
+    run.check_blocks()
+
+
+@rare_kernel
+def _follow_writes(run: Run) -> None:
+    written = run.writes[: run.written]
+    for slot in written:
+        run.leaks.after_slot(slot, run.values, run.t, run.frame)
+    for slot in written:
+        _alert(run, run.leaks.by_slot.alerted[slot])
+    _disturb(run, written)
+
+
+@inline_kernel
+def _alert(run: Run, conditions: Indices) -> None:
+    for k in conditions:
+        if not sets_alarm_at_fence(run, k):
+            run.ask_conditions(parts.ALERT, float(k))
+
+
+@kernel
+def _disturb(run: Run, slots: Indices) -> None:
+    for slot in slots if run.catches_up else slots[:0]:
+        for jump in run.leaks.by_slot.disturbed[slot]:
+            run.disturbed.add(jump)
 
 
 @kernel
@@ -136,11 +174,14 @@ def _start_delay(run: Run, effect: int) -> None:
 
 @kernel
 def apply_callback(run: Run, effect: int) -> None:
-    """Apply a callback's effect, after which no rate can be trusted unless it is `harmless`."""
+    """Apply a callback's effect, and see that the rates follow."""
     if run.triggers.saves_first[effect]:
         save_ahead(run)
     apply_effect(run, effect)
     if run.leaks.size and run.leaks.harmless[effect]:
+        return
+    if run.catches_up and run.leaks.size and not run.leaks.sweeping[effect]:
+        _disturb(run, run.effects.writes[effect])
         return
     if run.triggers.derivation != NO_EFFECT:
         apply_effect(run, run.triggers.derivation)

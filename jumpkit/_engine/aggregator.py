@@ -27,6 +27,8 @@ class Aggregator:
             wherever one switches or turns in time.
         steps: Whether `init` may use it: all that a path's future depends on is then in the run.
         solves_leaks: It has the flow solved piece by piece, by `run.leaks`, and by no `solver`.
+        catches_up: With that, its `propose` first renews the jumps in `run.disturbed`: those whose
+            rates a callback, or a store at a computed position, has changed. No `start` is needed.
         specialises: The subclass of `JumpProblem` that it is made for. If it offers to run such a
             problem, `auto` does not ask the general aggregators, which would have to compile it.
         paths_together: How many paths of an ensemble `sample` likes to be given at once.
@@ -41,6 +43,7 @@ class Aggregator:
     samples_rates: ClassVar[bool] = False
     steps: ClassVar[bool] = True
     solves_leaks: ClassVar[bool] = False
+    catches_up: ClassVar[bool] = False
     specialises: ClassVar[type | None] = None
     paths_together: ClassVar[int] = 1
     samples_from_starts: ClassVar[bool] = False

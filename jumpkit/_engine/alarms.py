@@ -3,6 +3,7 @@
 import math
 
 from jumpkit._compiler.program.bounds import LOW
+from jumpkit._engine.fences import set_alarm_to, sets_alarm_at_fence
 from jumpkit._engine.locating import first_change
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import RUNNING
@@ -13,14 +14,10 @@ _NEAR = 1e-7  # Of the span. A change that is nearer is located at once.
 
 
 @kernel
-def alert(run: Run, effect: int) -> None:
-    """Mark the conditions that an effect may have changed."""
-    if run.leaks.sweeping[effect]:
-        alert_all(run)
-    else:
-        for k in run.leaks.alerted[effect]:
-            if not _stays_to_the_end(run, k):
-                run.unsettled.set(k, float(k))
+def alert(run: Run, k: int) -> None:
+    """Mark a condition that an effect may have changed."""
+    if not _stays_to_the_end(run, k):
+        run.unsettled.set(k, float(k))
 
 
 @inline_kernel
@@ -32,15 +29,8 @@ def _stays_to_the_end(run: Run, k: int) -> bool:
     reach = run.reach(conditions.enclosures.watched[k])
     if run.enclose(conditions.enclosures, k, run.now, reach) != 0.0:
         return False
-    _set(run, k, reach)
+    set_alarm_to(run, k, reach)
     return True
-
-
-@inline_kernel
-def _set(run: Run, k: int, now: float) -> None:
-    if now != run.alarms.times[k]:
-        run.alarms.set(k, now)
-        run.attention = min(run.attention, run.time_of(now))
 
 
 @kernel
@@ -75,6 +65,8 @@ def set_alarm(run: Run, k: int) -> None:
     conditions, truth, low = run.triggers.conditions, run.truths[k], run.now
     if not (conditions.moving[k] and low < run.limit):
         return run.alarms.set(k, math.inf)
+    if sets_alarm_at_fence(run, k):
+        return None
     reach = run.reach(conditions.enclosures.watched[k])
     width = min(4.0 * run.watch.reaches[k], reach - low)
     near = max(_NEAR * (run.end - run.start), 1024.0 * run.instant())
@@ -83,8 +75,8 @@ def set_alarm(run: Run, k: int) -> None:
         may_hold = run.enclose(conditions.enclosures, k, low, high) > 0.0
         if (run.box[LOW] > 0.0) if truth else not may_hold:
             run.watch.reaches[k] = width
-            return _set(run, k, high)
+            return set_alarm_to(run, k, high)
         width *= 0.5
     width = max(2.0 * width, near)
     high, run.watch.reaches[k] = min(low + width, reach), 8.0 * width
-    return _set(run, k, min(first_change(run, conditions, k, truth, low, high), high))
+    return set_alarm_to(run, k, min(first_change(run, conditions, k, truth, low, high), high))

@@ -9,7 +9,7 @@ CALL_BACK = -1
 """The core's task for the other parts: apply the callback's effect with this number."""
 
 NEXT_CHANGE, SETTLE, CROSS, NOTE_FALLS, ALERT, LOOK_AHEAD, ARM, CHECK_SUSPECTS = range(8)
-"""Of `conditions`. `CROSS` settles them at a located change, and `ALERT` with -1 marks them all."""
+"""Of `conditions`. `CROSS` settles them at a located change. `ALERT` marks one; with -1, all."""
 
 START, SHOW, HIDE, CHECK_FINITE = range(4)
 """Of `leaks`. The number is a time."""

@@ -135,10 +135,7 @@ class Replay(Struct):
                 self.values[slot] = self.changes[self.next_change]
                 self.next_change += 1
         elif form == AS_PAIRS:
-            changes = self.changes[self.next_change :]
-            for k in range(int(changes[0])):
-                self.values[int(changes[1 + 2 * k])] = changes[2 + 2 * k]
-            self.next_change += 1 + 2 * int(changes[0])
+            self._assign_pairs(t, lazy and not leaks.sweeping[cause])
         if lazy:
             leaks.after(cause, self.values, t, self.frame)
         while self.next_step < len(self.steps) and self.steps[self.next_step] <= row + 1:
@@ -152,6 +149,18 @@ class Replay(Struct):
             for k in range((dense.degree + 1) * dense.size):
                 dense.coefficients[k] = step[5 + k]
             self.next_step += 5 + (dense.degree + 1) * dense.size
+
+    @kernel
+    def _assign_pairs(self, t: float, lazily: bool) -> None:
+        leaks, count = self.leaks, int(self.changes[self.next_change])
+        pairs = self.changes[self.next_change + 1 :]
+        for k in range(count * lazily):
+            leaks.bring(leaks.by_slot.touched[int(pairs[2 * k])], self.values, t)
+        for k in range(count):
+            self.values[int(pairs[2 * k])] = pairs[2 * k + 1]
+        for k in range(count * lazily):
+            leaks.after_slot(int(pairs[2 * k]), self.values, t, self.frame)
+        self.next_change += 1 + 2 * count
 
     @kernel
     def flow_to(self, t: float) -> None:

@@ -9,6 +9,7 @@ from jumpkit._compiler.program.callbacks import Triggers
 from jumpkit._compiler.program.conditions import Edges
 from jumpkit._compiler.program.dependencies import Dependencies
 from jumpkit._compiler.program.effects import Effects
+from jumpkit._compiler.program.fences import Fences
 from jumpkit._engine.parts import Parts
 from jumpkit._engine.present import Present
 from jumpkit._engine.queue import Heap, TimeQueue
@@ -24,7 +25,7 @@ from jumpkit._engine.tables import (
 )
 from jumpkit._engine.watch import Watch
 from jumpkit._native.callbacks import GRACE
-from jumpkit._native.containers import Rows
+from jumpkit._native.containers import Marked, Rows
 from jumpkit._native.frame import Frame
 from jumpkit._native.primitives import call, prefetch, wall_clock
 from jumpkit._native.random import Random
@@ -99,6 +100,9 @@ class Run(Struct):
     watch: Watch
     alarms: TimeQueue  # With `leaks`: the `now` at which each condition must be looked at again,
     unsettled: TimeQueue  # and, by their numbers, those that must be now.
+    fences: Fences
+    catches_up: bool  # As the aggregator says. Its scheduler then takes up these jumps:
+    disturbed: Marked
     holding: int = 0  # How many conditions are true.
     rate_bounds: Enclosures
     shaken: Indices  # The jumps whose rates read a variable that has noise.

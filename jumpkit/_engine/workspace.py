@@ -15,6 +15,7 @@ from jumpkit._compiler.frontend.python import calling_python
 from jumpkit._compiler.program.bounds import RANGES
 from jumpkit._compiler.program.conditions import edges_in_time
 from jumpkit._compiler.program.effects import Effects
+from jumpkit._compiler.program.fences import Fences, fences_of
 from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.conditions import serve_conditions
@@ -33,7 +34,7 @@ from jumpkit._model.problem import JumpProblem
 from jumpkit._model.types import UserFunction
 from jumpkit._native.cache import compiled
 from jumpkit._native.callbacks import errand, pass_on_interrupt
-from jumpkit._native.containers import FloatList, IntList
+from jumpkit._native.containers import FloatList, IntList, Marked
 from jumpkit._native.frame import Frame
 from jumpkit._native.struct import Floats, Indices, Ints
 from jumpkit._ode.flow import Flow, Step
@@ -189,6 +190,9 @@ class Workspace:
             leaks=leaks,
             alarms=TimeQueue.of(len(triggers.conditional) * bool(leaks.size)),
             unsettled=TimeQueue.of(len(triggers.conditional) * bool(leaks.size)),
+            fences=fences_of(program) if leaks.size else Fences.none(),
+            catches_up=aggregator.catches_up,
+            disturbed=Marked.of(count * aggregator.catches_up),
             rate_bounds=program.time_bounds() if len(shaken) else triggers.conditions.enclosures,
             shaken=shaken,
             undershoot=program.storage.undershoot,

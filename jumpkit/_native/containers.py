@@ -8,7 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jumpkit._native.primitives import as_numpy, reallocate
-from jumpkit._native.struct import Floats, Indices, Ints, Struct, inline_kernel, kernel, rare_kernel
+from jumpkit._native.struct import (
+    Flags,
+    Floats,
+    Indices,
+    Ints,
+    Struct,
+    inline_kernel,
+    kernel,
+    rare_kernel,
+)
 from jumpkit._native.system import free as _free
 from jumpkit._native.system import realloc
 
@@ -45,6 +54,32 @@ class Rows(Struct):
     def pairs(self) -> tuple[Ints, Indices]:
         """The row of each item, and the items."""
         return np.repeat(np.arange(len(self.starts) - 1), self.lengths()), self.items
+
+
+class Marked(Struct):
+    """A set of keys below some limit, in the order in which they came."""
+
+    keys: Indices
+    flags: Flags
+    size: int = 0
+
+    @classmethod
+    def of(cls, limit: int) -> Self:
+        return cls(keys=np.zeros(limit + 1, np.int32), flags=np.zeros(limit, bool))
+
+    @inline_kernel
+    def add(self, key: int) -> None:
+        self.keys[self.size] = key
+        self.size += not self.flags[key]
+        self.flags[key] = True
+
+    @inline_kernel
+    def take(self) -> Indices:
+        """Empty the set, and return its keys. They are valid until the next `add`."""
+        keys, self.size = self.keys[: self.size], 0
+        for key in keys:
+            self.flags[key] = False
+        return keys
 
 
 class _Allocation:

@@ -12,10 +12,9 @@ from jumpkit._compiler.codegen.emit import Body, Routines, emit
 from jumpkit._compiler.expr.facts import slots_named
 from jumpkit._compiler.expr.graph import Expr, walk
 from jumpkit._compiler.program.blocks import blocks_of
-from jumpkit._compiler.program.dependencies import Dependencies
 from jumpkit._compiler.program.leaks import leaks_of
 from jumpkit._compiler.program.program import Program
-from jumpkit._compiler.program.touches import Touches
+from jumpkit._compiler.program.touches import BySlot, Touches
 from jumpkit._native.containers import Rows
 from jumpkit._native.frame import Frame
 from jumpkit._native.primitives import prefetch
@@ -27,15 +26,14 @@ from jumpkit._native.struct import (
     Struct,
     inline_kernel,
     kernel,
+    rare_kernel,
 )
 from jumpkit._ode.blocks import Blocks
 from jumpkit._ode.decay import after
 
 _RATE, _DRIVE, _LEVEL, _WIDTH = range(4)
 _SETTLED_BELOW = -2.0  # Of `a` times the time. The level is then a fair bound, and a cheap one.
-_NO_ROWS, _NO_FLAGS = Rows.from_pairs(0, [], []), np.empty(0, bool)
-_NO_JUMPS = Dependencies(flat=True, sends=_NO_ROWS, listeners=_NO_ROWS)
-_UNTOUCHED = Touches(_NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_FLAGS, _NO_ROWS, _NO_FLAGS, _NO_JUMPS)
+_UNTOUCHED = Touches.none()
 
 
 class Leaks(Struct):
@@ -48,7 +46,7 @@ class Leaks(Struct):
         component: Of each variable, or -1.
         coefficients: By component, a routine that returns `a` and writes `b`.
         low, high: While `ranged`: no component leaves these, unless an effect moves them.
-        read, touched, retuned, sweeping, alerted, harmless: As in `Touches`.
+        read, touched, retuned, sweeping, alerted, harmless, probes, by_slot: As in `Touches`.
     """
 
     size: int
@@ -68,6 +66,8 @@ class Leaks(Struct):
     sweeping: Flags
     alerted: Rows
     harmless: Flags
+    probes: Routines
+    by_slot: BySlot
     blocks: Blocks
     ranged: bool = False
     low: float = -math.inf
@@ -87,10 +87,12 @@ class Leaks(Struct):
 
         stride = 0 if program is None or _are_alike(lines, program.n_variables) else _WIDTH
 
-        def coefficients() -> Routines:
+        def routines() -> tuple[Routines, Routines]:
             bodies = [(numbers, Body(a, [(0, b)])) for numbers, a, b in lines]
-            return emit(bodies, len(slots))
+            probed = len(touches.sweeping) if touches.probes else 0
+            return emit(bodies, len(slots)), emit(touches.probes, probed)
 
+        coefficients, probes = program.once(Leaks, routines) if program else routines()
         return cls(
             size=len(slots),
             slots=slots,
@@ -101,14 +103,16 @@ class Leaks(Struct):
             stride=stride,
             kept=np.zeros(len(slots)),
             listed=np.zeros(len(slots), np.int64),
-            out=np.zeros(1),
-            coefficients=program.once(Leaks, coefficients) if program else coefficients(),
+            out=np.zeros(1 + max((len(probe.outputs) for _, probe in touches.probes), default=0)),
+            coefficients=coefficients,
             read=touches.read,
             touched=touches.touched,
             retuned=touches.retuned,
             sweeping=touches.sweeping,
             alerted=touches.alerted,
             harmless=touches.harmless,
+            probes=probes,
+            by_slot=touches.by_slot,
             blocks=Blocks.of(program, blocks),
         )
 
@@ -164,6 +168,18 @@ class Leaks(Struct):
         )
 
     @inline_kernel
+    def course(self, k: int, values: Floats, t: float) -> tuple[float, float, float]:
+        """Component `k`, which is in no block, at the time `t`; its `a`; and its derivative."""
+        line = self.lines[self.stride * k :]
+        x = values[self.slot(k)] if t == self.since[k] else self._later(k, values, t)
+        a = line[_RATE]
+        return x, a, a * (x - line[_LEVEL]) if a > 0.0 else a * x + line[_DRIVE]
+
+    @rare_kernel
+    def _later(self, k: int, values: Floats, t: float) -> float:
+        return self.value(k, values, t)
+
+    @inline_kernel
     def span(self, k: int, values: Floats, first: float, last: float) -> tuple[float, float]:
         """Bounds on component `k` between two times, which for a block lie in its step."""
         if self.blocks.size:
@@ -213,21 +229,51 @@ class Leaks(Struct):
         else:
             self.bring(self.touched[effect], values, t)
 
+    @rare_kernel
+    def rehearse(self, effect: int, values: Floats, t: float, frame: Frame) -> None:
+        """Bring up what an effect will use at computed positions. One may lead to another."""
+        rng, stale = frame.rng, True
+        state = rng.s0, rng.s1, rng.s2, rng.s3
+        while stale:
+            count, stale = int(self.probes.run(effect, values, t, self.out, frame)), False
+            rng.s0, rng.s1, rng.s2, rng.s3 = state
+            for slot in self.out[:count]:
+                if 0.0 <= slot < len(self.component):
+                    for k in self.by_slot.touched[int(slot)]:
+                        stale |= self.since[k] != t
+                        self._bring_one(k, values, t)
+
     @inline_kernel
     def after(self, effect: int, values: Floats, t: float, frame: Frame) -> None:
         """Take up what it has changed."""
         if self.sweeping[effect]:
             self.start(values, t, frame)
-        elif self.blocks.size:
-            for k in self.retuned[effect]:
-                self.blocks.restart(k, t)
         else:
-            for k in self.retuned[effect]:
+            self._take_up(self.retuned[effect], self.touched[effect], values, t, frame)
+
+    @kernel
+    def after_slot(self, slot: int, values: Floats, t: float, frame: Frame) -> None:
+        """Take up a change at a computed position."""
+        self._take_up(self.by_slot.retuned[slot], self.by_slot.touched[slot], values, t, frame)
+
+    @inline_kernel
+    def _take_up(
+        self, retuned: Indices, touched: Indices, values: Floats, t: float, frame: Frame
+    ) -> None:
+        if len(retuned):
+            self._retune(retuned, values, t, frame)
+        if self.ranged:
+            for k in touched:
+                self._admit(values[self.slot(k)])
+
+    @rare_kernel
+    def _retune(self, components: Indices, values: Floats, t: float, frame: Frame) -> None:
+        for k in components:
+            if self.blocks.size:
+                self.blocks.restart(k, t)
+            else:
                 self._tune(k, values, frame)
                 self._admit_end(k)
-            if self.ranged:
-                for k in self.touched[effect]:
-                    self._admit(values[self.slot(k)])
 
     @kernel
     def show(self, values: Floats, t: float) -> None:

@@ -68,7 +68,7 @@ def suits_lanes(program: Program, thinned: bool = False) -> bool:
             return False
         graphs = [graph for _, graph in program.actions.conditions]
         graphs += [x for jump in range(count) for _, x in program.actions.builder.stores_of(jump)]
-        computed = [x for _, each in program.actions.builder.computed() for x in each]
+        computed = [x for _, body in program.actions.builder.bodies for x in body.graphs()]
         random = any(x.op == "draw" for x in walk(computed))
         simple = not (random or any(x.op in _NOT_IN_LANES or region_read(x) for x in walk(graphs)))
         return simple and all(map(_is_simple, program.problem.callbacks)) and _is_orderly(program)

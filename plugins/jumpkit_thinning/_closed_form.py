@@ -65,6 +65,7 @@ class ClosedForm(Aggregator):
     needs_bounds = True
     steps = False
     solves_leaks = True
+    catches_up = True
 
     def objection(self, problem: JumpProblem) -> str | None:
         if problem.flow is None or leaks_of(compile_problem(problem)) is None:
@@ -104,6 +105,7 @@ class Blockwise(Aggregator):
     needs_bounds = True
     steps = False
     solves_leaks = True
+    catches_up = True
 
     def objection(self, problem: JumpProblem) -> str | None:
         program = compile_problem(problem)
@@ -206,6 +208,7 @@ class LazyThinning(Scheduler):
         capped.switch(run, capped.ceiling < math.inf and (run.fresh or capped.open))
         self.reviewed, self.work, self.renewals = run.now, 0, 0
         self.queue.clear()
+        run.disturbed.take()
         self.queued = False
         for jump in range(run.n_jumps):
             if not self._is_pooled(jump):
@@ -213,6 +216,8 @@ class LazyThinning(Scheduler):
 
     @inline_kernel
     def propose(self, run: Run) -> float:
+        if run.disturbed.size:
+            self._catch_up(run)
         if self.work > 2 * len(self.capped.jumps) + 64:
             self._review(run)
         elif (run.leaks.high > self.high) | (run.leaks.low < self.low):
@@ -260,6 +265,14 @@ class LazyThinning(Scheduler):
             for other in self.dependencies.of(jump, run.scratch, run.listed):
                 if not self._is_pooled(other):
                     self._renew(run, other)
+
+    @rare_kernel
+    def _catch_up(self, run: Run) -> None:
+        for jump in run.disturbed.take():
+            if self._is_pooled(jump):
+                self.renewals += 1
+            else:
+                self._renew(run, jump)
 
     @inline_kernel
     def _first_queued(self) -> float:

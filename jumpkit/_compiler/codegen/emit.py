@@ -43,6 +43,19 @@ class Body(NamedTuple):
     outputs: Sequence[tuple[Any, Expr]] = ()
     stores: Sequence[tuple[Any, Expr]] = ()
 
+    def graphs(self) -> list[Expr]:
+        """All that it computes, in the order in which it does, which is that of its draws."""
+        in_place = [x.args[0] for k, x in self.outputs if _is_in_place(k, x)]
+        written = [x for k, x in self.outputs if not _is_in_place(k, x)]
+        written += [x for _, x in self.stores]
+        computed = [slot for slot, _ in self.stores if isinstance(slot, Expr)]
+        return [*in_place, *written, *computed, self.result]
+
+
+def _is_in_place(position: object, output: Expr) -> bool:
+    """Whether an untraced function has itself written this output."""
+    return output.op == "fetch" and output.payload == position
+
 
 class Routines(Struct):
     """A numbered set of compiled bodies. The address of one that is missing is 0.
@@ -180,10 +193,8 @@ def _module(text: str) -> ModuleRef:
 
 def _dissect(body: Body, keep: list[object]) -> tuple[tuple[object, ...], list[Array | float]]:
     """A body's shape, as a list of steps, and the operands that those steps take in turn."""
-    outputs = [(k, x) for k, x in body.outputs if not (x.op == "fetch" and x.payload == k)]
-    in_place = [x.args[0] for k, x in body.outputs if x.op == "fetch" and x.payload == k]
-    computed = [slot for slot, _ in body.stores if isinstance(slot, Expr)]
-    nodes = walk([*in_place, *(x for _, x in (*outputs, *body.stores)), *computed, body.result])
+    outputs = [(k, x) for k, x in body.outputs if not _is_in_place(k, x)]
+    nodes = walk(body.graphs())
     position = {node.key: k for k, node in enumerate(nodes)}
     steps: list[tuple[object, ...]] = []
     operands: list[Array | float] = []

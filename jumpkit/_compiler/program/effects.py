@@ -1,6 +1,6 @@
 """What jumps and callbacks do to the state: tables of increments, and routines for the rest."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ class EffectsBuilder:
     def __init__(self, state: Layout, scrap: int) -> None:
         self._state, self._scrap = state, scrap
         self._increments, self._writes = Pairs(3), Pairs(2)
-        self._bodies: list[tuple[Any, Body]] = []
+        self.bodies: list[tuple[Any, Body]] = []
         self._opaque: list[tuple[Any, int]] = []
         self.functions: list[tuple[Any, Translation]] = []
         self.marks = False
@@ -146,13 +146,13 @@ class EffectsBuilder:
             amounts = [_increment(slot, value, self._scrap) for slot, value in trace.stores]
             if any(isinstance(slot, Expr) for slot, _ in trace.stores):
                 slots = [(k, constant(slot)) for k, (slot, _) in enumerate(trace.stores)]
-                self._bodies.append((number, Body(mark, slots, trace.stores)))
+                self.bodies.append((number, Body(mark, slots, trace.stores)))
                 self._opaque.append((number, len(slots)))
             elif self._only_adds(trace, amounts):
                 for (slot, _), amount in zip(trace.stores, amounts, strict=True):
                     self._increments.add(*_where(amount != 0, number, slot, amount))
             else:
-                self._bodies.append((number, Body(mark, stores=trace.stores)))
+                self.bodies.append((number, Body(mark, stores=trace.stores)))
                 for slot, _ in trace.stores:
                     self._writes.add(*_where(slot != self._scrap, number, slot))
         if translation.way != "traced":
@@ -160,17 +160,12 @@ class EffectsBuilder:
 
     def stores_of(self, number: int) -> list[tuple[object, Expr]]:
         """What the routine of one effect stores, at slots that are known beforehand."""
-        for numbers, body in self._bodies:
+        for numbers, body in self.bodies:
             for lane in np.flatnonzero(np.ravel(numbers) == number):
                 values = for_members([value for _, value in body.stores], lane)
                 slots = [int(k[lane] if np.ndim(k) else k) for k, _ in body.stores]
                 return list(zip(slots, values, strict=True))
         return []
-
-    def computed(self) -> Iterator[tuple[Any, list[Expr]]]:
-        """The numbers of some effects, and all that their routine computes."""
-        for numbers, body in self._bodies:
-            yield numbers, [body.result, *(value for _, value in body.stores)]
 
     def _only_adds(self, trace: Trace, amounts: list[Floats | float | None]) -> bool:
         if not trace.results[0].is_number or gives_mark(trace.results[0]):
@@ -192,7 +187,7 @@ class EffectsBuilder:
                 f"{self._state.label(slot)!r} is a count, so its increments must be whole."
             )
         self._writes.add(numbers, slots)
-        routines = emit(self._bodies, count)
+        routines = emit(self.bodies, count)
         opaque, careful = np.zeros(count, bool), routines.addresses != 0
         scattered = np.zeros(count, np.int32)
         for each, listed in self._opaque:

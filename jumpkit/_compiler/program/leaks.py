@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jumpkit._compiler.expr.facts import slots_read
-from jumpkit._compiler.expr.graph import OPERATIONS, TIME, Expr, constant, walk, where
+from jumpkit._compiler.expr.graph import OPERATIONS, TIME, Expr, Places, constant, walk, where
 from jumpkit._compiler.expr.tables import region_read
 from jumpkit._compiler.program.effects import Pairs
 from jumpkit._compiler.program.slopes import Slopes, slopes_of
@@ -39,7 +39,8 @@ def _recognise(program: "Program", slopes: Slopes | None) -> LeakGraphs | None:
         return None
     lines, forms, inputs = [], dict[int, _Line | None](), Pairs(2)
     for components, slope in slopes:
-        if (line := _line(slope, program.system.slots[components], program, forms)) is None:
+        slots = program.system.slots[components]
+        if (line := linear_in(slope, slots, program.continuous, forms)) is None:
             return None
         lines.append((components, *line))
         for _, first, last in slots_read(line):
@@ -50,12 +51,14 @@ def _recognise(program: "Program", slopes: Slopes | None) -> LeakGraphs | None:
     return found and LeakGraphs(lines, found)
 
 
-def _line(
-    slope: Expr, slots: Ints, program: "Program", forms: dict[int, _Line | None]
+def linear_in(
+    graph: Expr, slots: Places, continuous: Flags, forms: dict[int, _Line | None]
 ) -> _Line | None:
-    """`a` and `b`. In `forms`, a node that is constant between events has an `a` of zero."""
-    continuous, nodes = program.continuous, walk([slope])
-    for x in nodes:
+    """`a` and `b`, if the graph is `a x + b` for the variable `x` in these slots.
+
+    In `forms`, a node that is constant between events has an `a` of zero.
+    """
+    for x in walk([graph]):
         if x.op == "load" and np.min(x.payload) < len(continuous) and continuous[x.payload].any():
             if not np.array_equal(x.payload, slots):
                 return None
@@ -65,7 +68,7 @@ def _line(
             forms[x.key] = _combined(x, known, continuous)
         if forms[x.key] is None:
             return None
-    return forms[slope.key]
+    return forms[graph.key]
 
 
 def _combined(x: Expr, args: list[_Line], continuous: Flags) -> _Line | None:

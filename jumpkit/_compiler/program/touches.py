@@ -1,21 +1,47 @@
 """Which parts of a flow each rate, condition and effect needs, when each part has its own time."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from jumpkit._compiler.codegen.emit import Body
 from jumpkit._compiler.expr.facts import slots_read
+from jumpkit._compiler.expr.graph import Expr, Places
 from jumpkit._compiler.program.dependencies import Dependencies, dependencies, joined
 from jumpkit._compiler.program.effects import Pairs
+from jumpkit._compiler.program.probes import probe_of
 from jumpkit._native.containers import Rows
-from jumpkit._native.struct import Flags, Indices, Ints
+from jumpkit._native.struct import Flags, Indices, Ints, Struct
 
 if TYPE_CHECKING:
     from jumpkit._compiler.program.program import Program
 
+_NO_ROWS = Rows.from_pairs(0, [], [])
+
+
+class BySlot(Struct):
+    """What follows from a change to each variable, for the effects that are followed in the run.
+
+    Attributes:
+        touched, retuned, alerted: As in `Touches`.
+        disturbed: The jumps whose rates it changes, at once or through the flow.
+    """
+
+    touched: Rows
+    retuned: Rows
+    alerted: Rows
+    disturbed: Rows
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(touched=_NO_ROWS, retuned=_NO_ROWS, alerted=_NO_ROWS, disturbed=_NO_ROWS)
+
 
 class Touches(NamedTuple):
     """Components are numbered as in the program's `system`.
+
+    The rows leave out what an effect reads or writes at a computed position. Its probe finds that.
 
     Attributes:
         read: By jump and then by condition, the components that it reads.
@@ -34,6 +60,16 @@ class Touches(NamedTuple):
     alerted: Rows
     harmless: Flags
     dependencies: Dependencies
+    probes: list[tuple[Places, Body]]
+    by_slot: BySlot
+
+    @classmethod
+    def none(cls) -> Self:
+        flags, jumps = (
+            np.empty(0, bool),
+            Dependencies(flat=True, sends=_NO_ROWS, listeners=_NO_ROWS),
+        )
+        return cls(_NO_ROWS, _NO_ROWS, _NO_ROWS, flags, _NO_ROWS, flags, jumps, [], BySlot.none())
 
 
 def touches(program: "Program", tuned_by: Rows) -> Touches | None:
@@ -56,16 +92,35 @@ def touches(program: "Program", tuned_by: Rows) -> Touches | None:
         moves = Rows.from_pairs(
             count, np.append(writers, tuners), np.append(written, slots[retuned])
         )
-    seen, sweeping = _effect_reads(program)
+    seen, probes, sweeping = _effect_reads(program)
     sweeping[writers[written >= program.n_variables]] = True
     del writers, written
     movers, moved = moves.pairs()
-    harmless = ~sweeping & (not program.rates.user_bounded.any())
-    harmless[movers[np.isin(moved, read, kind="table")]] = False
+    felt = np.zeros(program.storage.size, bool)  # By some rate, at once or through the flow.
+    felt[read] = True
+    causes, tuned = tuned_by.pairs()
+    felt[causes[felt[slots[tuned]]]] = True
+    harmless = np.full(count, not program.rates.user_bounded.any())
+    harmless[movers[felt[moved]]] = False
+    for numbers, first, stop in _fields_scattered(program):
+        sweeping[numbers] |= stop > program.n_variables
+        harmless[numbers] &= not felt[first:stop].any()
+    harmless &= ~sweeping
     readers, looked = seen.pairs()
     touched = of_flow(count, np.append(readers, movers), np.append(looked, moved))
     del readers, looked, seen
     watchers = Rows.from_pairs(program.storage.size, watched, conditions)
+    by_slot = BySlot.none()
+    if probes or not (harmless | sweeping)[program.owners < 0].all():
+        own = np.arange(program.n_variables)
+        causes, reached = np.append(own, causes), np.append(own, slots[tuned])
+        reaches = Rows.from_pairs(size := program.storage.size, causes, reached)
+        by_slot = BySlot(
+            touched=of_flow(size, causes, reached),
+            retuned=tuned_by,
+            alerted=Rows.from_pairs(size, *joined(reaches, watchers)),
+            disturbed=Rows.from_pairs(size, *joined(reaches, Rows.from_pairs(size, read, jumps))),
+        )
     return Touches(
         read=of_flow(
             program.n_jumps + len(program.triggers.conditional),
@@ -77,7 +132,9 @@ def touches(program: "Program", tuned_by: Rows) -> Touches | None:
         sweeping=sweeping,
         alerted=Rows.from_pairs(count, *joined(moves, watchers)),
         harmless=harmless,
-        dependencies=_disturbed(program, movers, moved),
+        dependencies=_disturbed(program, movers, moved, sweeping),
+        probes=probes,
+        by_slot=by_slot,
     )
 
 
@@ -93,23 +150,48 @@ def _condition_reads(program: "Program") -> tuple[Ints, Ints] | None:
     return conditions, slots
 
 
-def _effect_reads(program: "Program") -> tuple[Rows, Flags]:
-    """By effect, the slots that it reads; and the effects that may read any of the flow."""
-    seen, sweeping = Pairs(2), program.effects.opaque.copy()
-    for numbers, graphs in (*program.actions.builder.computed(), *program.actions.delays()):
+def _effect_reads(program: "Program") -> tuple[Rows, list[tuple[Places, Body]], Flags]:
+    """By effect, the slots that it is known to read; the probes; and who may read any slot."""
+    effects, seen, probes = program.effects, Pairs(2), []
+    sweeping = effects.opaque & (effects.scattered <= 0)
+
+    def note(numbers: Places, graphs: list[Expr]) -> bool:
+        """Say whether they also read the flow at a computed position."""
+        computed = False
         for _, first, last in slots_read(graphs):
             if np.any(first < last):
-                sweeping[numbers] |= program.continuous[np.min(first) : np.max(last) + 1].any()
+                computed |= bool(program.continuous[np.min(first) : np.max(last) + 1].any())
             else:
                 seen.add(numbers, first)
-    return seen.rows(program.actions.count), sweeping
+        return computed
+
+    for numbers, body in program.actions.builder.bodies:
+        if note(numbers, body.graphs()) or np.all(effects.scattered[numbers] > 0):
+            if probe := probe_of(body, program.continuous):
+                probes.append((numbers, probe))
+            else:
+                sweeping[numbers] = True
+    for numbers, graphs in program.actions.delays():
+        sweeping[numbers] |= note(numbers, graphs)
+    return seen.rows(program.actions.count), probes, sweeping
 
 
-def _disturbed(program: "Program", movers: Ints, moved: Indices) -> Dependencies:
+def _fields_scattered(program: "Program") -> Iterator[tuple[Places, int, int]]:
+    """Some effects that compute where to write, and the slots of a field in which they may."""
+    problem = program.problem
+    for family, translation in program.actions.builder.functions:
+        for numbers, trace in translation.numbered(family):
+            for slot in trace.fields if np.all(program.effects.scattered[numbers] > 0) else ():
+                layout = problem._state if slot < program.n_variables else problem._parameters
+                field = layout.field(layout.name_at(slot))
+                yield numbers, field.start, field.stop
+
+
+def _disturbed(program: "Program", movers: Ints, moved: Indices, sweeping: Flags) -> Dependencies:
     owners, count = program.owners, program.n_jumps
     owned = owners[movers] >= 0
     reaches = Rows.from_pairs(count, owners[movers[owned]], moved[owned])
     opaque, none = np.zeros((2, count), bool)
-    opaque[owners[program.effects.opaque & (owners >= 0)]] = True
+    opaque[owners[program.effects.opaque & sweeping & (owners >= 0)]] = True
     parts = program.problem, program.rates, reaches, opaque
     return dependencies(*parts, none, program.continuous, none)

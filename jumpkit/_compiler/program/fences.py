@@ -1,0 +1,77 @@
+"""Thresholds on one variable that follows `x' = a x + b`. When it gets there has a closed form."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from jumpkit._compiler.codegen.emit import Body, Routines, emit
+from jumpkit._compiler.expr.graph import Expr, Places, walk
+from jumpkit._compiler.program.leaks import leaks_of, linear_in
+from jumpkit._native.struct import Indices, Struct
+
+if TYPE_CHECKING:
+    from jumpkit._compiler.program.program import Program
+
+
+class Fences(Struct):
+    """By condition: it is false while `gain * x + offset` is below zero.
+
+    Attributes:
+        components: Which of the flow's is `x`; or -1, if the condition has no fence.
+        routines: Returns the gain, and writes the offset. Both are constant between events.
+    """
+
+    components: Indices
+    routines: Routines
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(components=np.empty(0, np.int32), routines=emit([], 0))
+
+
+def fences_of(program: "Program") -> Fences:
+    """The fences of a program's conditions."""
+
+    def build() -> Fences:
+        count, bodies = len(program.triggers.conditional), []
+        components = np.full(count, -1, np.int32)
+        for numbers, graph in program.actions.conditions if leaks_of(program) else ():
+            if fence := next(_fences(graph, program), None):
+                slots, gain, offset = fence
+                components[numbers] = np.searchsorted(program.system.slots, slots)
+                bodies.append((numbers, Body(gain, [(0, offset)])))
+        return Fences(components=components, routines=emit(bodies, count))
+
+    return program.once(Fences, build)
+
+
+def _fences(condition: Expr, program: "Program") -> Iterator[tuple[Places, Expr, Expr]]:
+    for gap in _gaps(condition):
+        for x in walk([gap]):
+            if x.op == "load" and np.max(x.payload) < program.n_variables:
+                flows = program.continuous[x.payload].all()
+                if flows and (line := linear_in(gap, x.payload, program.continuous, {})):
+                    yield x.payload, *line
+
+
+def _gaps(condition: Expr) -> Iterator[Expr]:
+    """Differences, none of which is below zero while the condition holds."""
+    args = condition.args
+    if condition.op in ("less", "less_equal"):
+        yield args[1] - args[0]
+    elif condition.op == "logical_not" and args[0].op in ("less", "less_equal"):
+        yield args[0].args[0] - args[0].args[1]
+    elif condition.op == "logical_and":
+        yield from _gaps(args[0])
+        yield from _gaps(args[1])
+    elif condition.op == "where" and _is_false(args[1]):
+        yield from _gaps(~args[0])
+        yield from _gaps(args[2])
+    elif condition.op == "where" and _is_false(args[2]):
+        yield from _gaps(args[0])
+        yield from _gaps(args[1])
+
+
+def _is_false(x: Expr) -> bool:
+    return x.is_number and not x.payload

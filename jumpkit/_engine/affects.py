@@ -103,9 +103,7 @@ def apply_effect(run: Run, effect: int) -> None:
     if effect < len(run.frame.history.counts):
         run.frame.history.append(effect, run.t, mark)
     if journal.complete or (journal.kept and effect < run.n_jumps):
-        log_row(run, effect, mark)
-        if journal.complete and effects.routines.addresses[effect]:
-            log_changes(run, effect)
+        record(run, effect, mark)
     if run.triggers.delayed[effect] != NO_EFFECT:
         _start_delay(run, effect)
     if leaks.size:
@@ -113,6 +111,14 @@ def apply_effect(run: Run, effect: int) -> None:
     if effects.restarts[effect]:
         run.flow.restarted = run.leaks.size == 0
         run.watch.kicks += effect < run.n_jumps
+
+
+@inline_kernel
+def record(run: Run, effect: int, mark: float) -> None:
+    """Give an effect its row in the journal."""
+    log_row(run, effect, mark)
+    if run.journal.complete and run.effects.routines.addresses[effect]:
+        log_changes(run, effect)
 
 
 @inline_kernel
@@ -125,7 +131,7 @@ def _follow_leaks(run: Run, effect: int) -> None:
     elif run.written:
         _follow_writes(run)
     elif len(run.truths):
-        _alert(run, leaks.alerted[effect])
+        alert(run, leaks.alerted[effect])
     run.check_blocks()
 
 
@@ -135,12 +141,13 @@ def _follow_writes(run: Run) -> None:
     for slot in written:
         run.leaks.after_slot(slot, run.values, run.t, run.frame)
     for slot in written:
-        _alert(run, run.leaks.by_slot.alerted[slot])
+        alert(run, run.leaks.by_slot.alerted[slot])
     _disturb(run, written)
 
 
 @inline_kernel
-def _alert(run: Run, conditions: Indices) -> None:
+def alert(run: Run, conditions: Indices) -> None:
+    """Set the alarms of conditions that an effect may have changed, or mark them as unsettled."""
     for k in conditions:
         if not sets_alarm_at_fence(run, k):
             run.ask_conditions(parts.ALERT, float(k))

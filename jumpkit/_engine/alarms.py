@@ -14,9 +14,9 @@ _NEAR = 1e-7  # Of the span. A change that is nearer is located at once.
 
 
 @kernel
-def alert(run: Run, k: int) -> None:
+def alert_one(run: Run, k: int) -> None:
     """Mark a condition that an effect may have changed."""
-    if not _stays_to_the_end(run, k):
+    if run.fences.routines.addresses[k] or not _stays_to_the_end(run, k):
         run.unsettled.set(k, float(k))
 
 
@@ -62,11 +62,11 @@ def next_unsettled(run: Run, count: int) -> int:
 @kernel
 def set_alarm(run: Run, k: int) -> None:
     """At a time up to which condition `k` stays as it is. The alarms close in on a change."""
+    if sets_alarm_at_fence(run, k):
+        return None
     conditions, truth, low = run.triggers.conditions, run.truths[k], run.now
     if not (conditions.moving[k] and low < run.limit):
         return run.alarms.set(k, math.inf)
-    if sets_alarm_at_fence(run, k):
-        return None
     reach = run.reach(conditions.enclosures.watched[k])
     width = min(4.0 * run.watch.reaches[k], reach - low)
     near = max(_NEAR * (run.end - run.start), 1024.0 * run.instant())

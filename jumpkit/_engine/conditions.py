@@ -3,7 +3,7 @@
 from jumpkit._compiler.program.callbacks import FAILURE, NO_EFFECT
 from jumpkit._engine import parts
 from jumpkit._engine.affects import LONGEST_CASCADE
-from jumpkit._engine.alarms import alert, alert_all, next_unsettled, ring, set_alarm
+from jumpkit._engine.alarms import alert_all, alert_one, next_unsettled, ring, set_alarm
 from jumpkit._engine.locating import next_trigger, stop_at_edge
 from jumpkit._engine.parts import CALL_BACK
 from jumpkit._engine.pathologies import check_suspects, note_firing
@@ -25,7 +25,7 @@ def serve_conditions(run: Run, task: int, number: float) -> float:
     elif task == parts.NOTE_FALLS:
         note_falls(run, int(number))
     elif task == parts.ALERT and number >= 0.0:
-        alert(run, int(number))
+        alert_one(run, int(number))
     elif task == parts.ALERT:
         alert_all(run)
     elif task == parts.LOOK_AHEAD:

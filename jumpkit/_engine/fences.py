@@ -13,16 +13,20 @@ _BEYOND = 2.0**-51  # Likewise: how far past the edge it surely holds.
 def sets_alarm_at_fence(run: Run, k: int) -> bool:
     """If its fence shows that condition `k` is false and until when, set its alarm and say so."""
     leaks, fences = run.leaks, run.fences
-    component = fences.components[k]
-    if component < 0 or run.truths[k]:
+    run.calm[2 * k] = math.inf
+    if run.truths[k] or not fences.routines.addresses[k]:
         return False
     gain = fences.routines.run(k, run.values, run.t, run.box, run.frame)
-    x, a, slope = leaks.course(component, run.values, run.t)
-    room, speed = -(gain * x + run.box[0]), gain * slope
-    size = abs(gain * x) + abs(run.box[0])
+    offset = run.box[0]
+    x, a, slope = leaks.course(leaks.component[fences.slots[k]], run.values, run.t)
+    room, speed, size = -(gain * x + offset), gain * slope, abs(gain * x) + abs(offset)
     if not room > _DOUBT * size:
         return False
-    if speed + min(a, 0.0) * (room - _DOUBT * size) <= 0.0:  # It moves away, or settles short.
+    settles_short = a <= 0.0 and speed + a * (room - _DOUBT * size) <= 0.0
+    if settles_short and gain != 0.0:  # It would from anywhere on this side.
+        edge = (-offset - 2.0 * _DOUBT * abs(offset)) / gain
+        run.calm[2 * k], run.calm[2 * k + 1] = (-math.inf, edge) if gain > 0.0 else (edge, math.inf)
+    if settles_short or speed <= 0.0:
         set_alarm_to(run, k, math.inf)
         return True
     if not speed + min(a, 0.0) * (room + _DOUBT * size) > 0.0:

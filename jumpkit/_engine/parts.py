@@ -22,3 +22,4 @@ class Parts(Struct):
     conditions: int
     ode: int
     leaks: int
+    kick: int

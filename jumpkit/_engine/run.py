@@ -101,6 +101,8 @@ class Run(Struct):
     alarms: TimeQueue  # With `leaks`: the `now` at which each condition must be looked at again,
     unsettled: TimeQueue  # and, by their numbers, those that must be now.
     fences: Fences
+    calm: Floats  # For each, two limits between which its variable never gets to the fence.
+    kicks: Flags  # The jumps that `parts.kick` can apply.
     catches_up: bool  # As the aggregator says. Its scheduler then takes up these jumps:
     disturbed: Marked
     holding: int = 0  # How many conditions are true.

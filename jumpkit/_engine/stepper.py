@@ -117,7 +117,10 @@ class Engine(Struct):
     def fire(self, run: Run, jump: int) -> None:
         """Apply a jump, by the shortest way that does all that it needs."""
         if run.eventful or jump == run.n_jumps:
-            self.do(run, _FIRE, float(jump))
+            if jump < len(run.kicks) and run.kicks[jump]:
+                call(run.parts.kick, run, jump, 0.0)
+            else:
+                self.do(run, _FIRE, float(jump))
         elif run.careful and run.effects.careful[jump]:
             _change_state(run, jump)
         else:

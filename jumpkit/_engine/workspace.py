@@ -21,6 +21,7 @@ from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.conditions import serve_conditions
 from jumpkit._engine.failures import failure_of
 from jumpkit._engine.flows import serve_leaks, serve_ode
+from jumpkit._engine.kicks import kick, kicks_of
 from jumpkit._engine.parts import Parts
 from jumpkit._engine.present import Present
 from jumpkit._engine.queue import Heap, TimeQueue
@@ -155,6 +156,7 @@ class Workspace:
         shadow = np.zeros(self._changeable * effects.opaque.any())
         shaken = _shaken(program) if aggregator.exact else np.empty(0, np.int32)
         leaks = Leaks.of(program if aggregator.solves_leaks else None)
+        kicks = kicks_of(program) if leaks.size else np.empty(0, bool)
         self._engine = Engine.new()
         parts = Parts(
             core=self._engine.entry,
@@ -163,6 +165,7 @@ class Workspace:
             ),
             ode=_part(serve_ode, len(system.slots)),
             leaks=_part(serve_leaks, leaks.size),
+            kick=_part(kick, bool(kicks.any())),
         )
         self.run = Run(
             parts=parts,
@@ -191,6 +194,8 @@ class Workspace:
             alarms=TimeQueue.of(len(triggers.conditional) * bool(leaks.size)),
             unsettled=TimeQueue.of(len(triggers.conditional) * bool(leaks.size)),
             fences=fences_of(program) if leaks.size else Fences.none(),
+            calm=np.zeros(2 * len(triggers.conditional) * bool(leaks.size)),
+            kicks=kicks,
             catches_up=aggregator.catches_up,
             disturbed=Marked.of(count * aggregator.catches_up),
             rate_bounds=program.time_bounds() if len(shaken) else triggers.conditions.enclosures,

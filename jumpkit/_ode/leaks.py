@@ -262,8 +262,13 @@ class Leaks(Struct):
     ) -> None:
         if len(retuned):
             self._retune(retuned, values, t, frame)
+        self.admit(touched, values)
+
+    @inline_kernel
+    def admit(self, components: Indices, values: Floats) -> None:
+        """Widen the range to hold some components that an effect has moved."""
         if self.ranged:
-            for k in touched:
+            for k in components:
                 self._admit(values[self.slot(k)])
 
     @rare_kernel

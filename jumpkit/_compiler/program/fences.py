@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
+from jumpkit._compiler.expr.facts import slots_named
 from jumpkit._compiler.expr.graph import Expr, Places, walk
 from jumpkit._compiler.program.leaks import leaks_of, linear_in
-from jumpkit._native.struct import Indices, Struct
+from jumpkit._native.struct import Indices, Ints, Struct
 
 if TYPE_CHECKING:
     from jumpkit._compiler.program.program import Program
@@ -18,16 +19,18 @@ class Fences(Struct):
     """By condition: it is false while `gain * x + offset` is below zero.
 
     Attributes:
-        components: Which of the flow's is `x`; or -1, if the condition has no fence.
+        slots: Where `x` lies. A condition that has no fence has 0 here, and no routine.
         routines: Returns the gain, and writes the offset. Both are constant between events.
+        inputs: The slots that any of them reads.
     """
 
-    components: Indices
+    slots: Indices
     routines: Routines
+    inputs: Ints
 
     @classmethod
     def none(cls) -> Self:
-        return cls(components=np.empty(0, np.int32), routines=emit([], 0))
+        return cls(slots=np.empty(0, np.int32), routines=emit([], 0), inputs=np.empty(0, np.int64))
 
 
 def fences_of(program: "Program") -> Fences:
@@ -35,13 +38,13 @@ def fences_of(program: "Program") -> Fences:
 
     def build() -> Fences:
         count, bodies = len(program.triggers.conditional), []
-        components = np.full(count, -1, np.int32)
+        slots = np.zeros(count, np.int32)
         for numbers, graph in program.actions.conditions if leaks_of(program) else ():
             if fence := next(_fences(graph, program), None):
-                slots, gain, offset = fence
-                components[numbers] = np.searchsorted(program.system.slots, slots)
+                slots[numbers], gain, offset = fence
                 bodies.append((numbers, Body(gain, [(0, offset)])))
-        return Fences(components=components, routines=emit(bodies, count))
+        inputs = slots_named([x for _, body in bodies for x in body.graphs()])
+        return Fences(slots=slots, routines=emit(bodies, count), inputs=inputs)
 
     return program.once(Fences, build)
 

@@ -1,0 +1,57 @@
+"""The short way for most events in a population of leaks: a kick changes values, and no more."""
+
+import math
+
+import numpy as np
+
+from jumpkit._compiler.program.callbacks import NO_EFFECT
+from jumpkit._compiler.program.fences import fences_of
+from jumpkit._compiler.program.leaks import leaks_of
+from jumpkit._compiler.program.program import Program
+from jumpkit._engine import parts
+from jumpkit._engine.affects import alert, change_state, record
+from jumpkit._engine.run import Run
+from jumpkit._engine.tables import FINISHED
+from jumpkit._native.struct import Flags, kernel, rare_kernel
+
+
+def kicks_of(program: Program) -> Flags:
+    """The jumps that start no delay, and change no equation and no threshold."""
+    count, leaks = program.n_jumps, leaks_of(program)
+    if leaks is None or program.uses_history:
+        return np.zeros(count, bool)
+    touches = leaks.touches
+    kicks = ~touches.sweeping & (touches.retuned.lengths() == 0)
+    kicks &= program.triggers.delayed == NO_EFFECT
+    for numbers, _ in touches.probes:
+        kicks[numbers] = False
+    writers, written = program.effects.writes.pairs()
+    kicks[writers[np.isin(written, fences_of(program).inputs)]] = False
+    return kicks[:count]
+
+
+@kernel
+def kick(run: Run, jump: int, unused: float) -> float:
+    """All that `fire` would do."""
+    leaks, touched = run.leaks, run.leaks.touched[jump]
+    leaks.bring(touched, run.values, run.t)
+    mark = change_state(run, jump)
+    if run.status > FINISHED:
+        return 0.0
+    if run.journal.kept:
+        record(run, jump, mark)
+    leaks.admit(touched, run.values)
+    run.watch.kicks += run.effects.restarts[jump]
+    if len(run.truths):
+        for k in leaks.alerted[jump]:
+            if not run.calm[2 * k] < run.values[run.fences.slots[k]] < run.calm[2 * k + 1]:
+                return _settle(run, jump)
+    return 0.0
+
+
+@rare_kernel
+def _settle(run: Run, jump: int) -> float:
+    alert(run, run.leaks.alerted[jump])
+    if run.unsettled.first_time() < math.inf:
+        run.ask_conditions(parts.SETTLE, float(len(run.truths)))
+    return 0.0

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from jumpkit._native.primitives import prefetch, to_bits
-from jumpkit._native.struct import Floats, Indices, Ints, Struct, inline_kernel, kernel, rare_kernel
+from jumpkit._native.primitives import BLOCK, block_count, prefetch, to_bits
+from jumpkit._native.struct import Floats, Indices, Ints, Struct, aligned, inline_kernel, kernel, rare_kernel
 
 _MANTISSA = 52
 _GROUPS = 2048
@@ -66,8 +66,10 @@ class Groups(Struct):
     limits: Ints
     ceilings: Floats
     masses: Floats
+    before: Floats  # For each of the top few groups, the mass of those above it.
     sum: RunningSum
     version: int = 0  # Changes whenever a draw may have moved.
+    summed: int = -1  # The version for which `before` holds.
     used: int = 0  # How much of `members` has been handed out.
     top: int = 0  # Every group with any mass lies from `bottom` to `top`.
     bottom: int = _GROUPS
@@ -87,6 +89,7 @@ class Groups(Struct):
             limits=limits,
             ceilings=_CEILINGS,
             masses=np.zeros(_GROUPS),
+            before=aligned(BLOCK),
             sum=RunningSum(),
         )
 
@@ -101,7 +104,7 @@ class Groups(Struct):
             self.members[key] = self.places[key] = key
         self.starts[0] = self.top = self.highest = 0
         self.ends[0] = self.seats[0] = self.limits[0] = self.used = len(self.weights)
-        self.bottom = _GROUPS
+        self.bottom, self.summed = _GROUPS, -1
         self.sum.reset(0.0)
 
     @inline_kernel
@@ -180,11 +183,21 @@ class Groups(Struct):
     @inline_kernel
     def total(self) -> float:
         """The sum of the ceilings, holes included. Call it between a `set` and a `pick`."""
+        if self.summed != self.version:
+            self._settle()
+        return self.sum.value
+
+    @inline_kernel
+    def _settle(self) -> None:
         while self.masses[self.top] == 0.0 and self.top > self.bottom:
             self.top -= 1
         if not self.sum.sound():
             self._add_up()
-        return self.sum.value
+        mass = 0.0
+        for n in range(1, BLOCK):
+            mass += self.masses[max(self.top - n + 1, 0)]
+            self.before[n] = mass if self.top - n >= self.bottom else math.inf
+        self.summed = self.version
 
     @rare_kernel
     def _add_up(self) -> None:
@@ -206,7 +219,9 @@ class Groups(Struct):
     @inline_kernel
     def locate(self, draw: float) -> tuple[int, float]:
         """The first half of `pick`, which holds for as long as the `version` does."""
-        level, group = draw * self.sum.value, self.top
+        level = draw * self.sum.value
+        passed = max(block_count(self.before, 0, level) - 1, 0)  # With no branch to mispredict.
+        level, group = level - self.before[passed], self.top - passed
         while level >= self.masses[group]:
             if group <= self.bottom:  # Only rounding leads here.
                 return 0, math.inf

@@ -38,6 +38,7 @@ from jumpkit.plugin import (
     slots_read,
     without_shared_sums,
 )
+from jumpkit_ssa._lookahead import Lookahead
 
 _FEWEST_READERS = 32
 _FIRST_WIDTH = 0.02  # Of a sum's value.
@@ -153,6 +154,7 @@ class SharedSums(Aggregator):
             **tables._asdict(),
             written=program.writes,
             table=Groups.of(program.n_jumps),
+            candidates=Lookahead.of(program),
             box=np.zeros(RANGES + 2 * program.storage.size),
             lower=np.zeros(program.n_jumps),
             parts=np.zeros(len(tables.owners)),
@@ -184,6 +186,7 @@ class Summing(Scheduler):
     sharp: bool
     written: Rows
     table: Groups
+    candidates: Lookahead
     box: Floats
     lower: Floats
     parts: Floats
@@ -206,6 +209,7 @@ class Summing(Scheduler):
                 self.widths[k] = _FIRST_WIDTH * abs(run.values[self.slots[k]])
             self._centre(run, k, self.widths[k])
         self.table.clear()
+        self.candidates.start(run.rng)
         for jump in range(run.n_jumps):
             self._bracket(run, jump)
 
@@ -219,7 +223,7 @@ class Summing(Scheduler):
 
     @inline_kernel
     def accept(self, run: Run) -> int:
-        jump, level = self.table.pick(run.rng.random())
+        jump, level = self.candidates.take(self.table, run.rng)
         if level < self.lower[jump]:
             return jump
         if level >= self.table.weight(jump):

@@ -9,7 +9,7 @@ from jumpkit._compiler.codegen.vectors import roughly
 from jumpkit._compiler.expr.calculus import jacobian
 from jumpkit._compiler.expr.enclosure import enclose
 from jumpkit._compiler.expr.evaluation import evaluate
-from jumpkit._compiler.expr.facts import jumps_with, slots_read
+from jumpkit._compiler.expr.facts import jumps_with, reads_any, slots_read
 from jumpkit._compiler.expr.graph import (
     OPERATIONS,
     TIME,
@@ -65,12 +65,14 @@ from jumpkit._model.types import (
     Values,
 )
 from jumpkit._native.cache import compiled, ledger
-from jumpkit._native.containers import FloatList, IntList, Rows
+from jumpkit._native.containers import FloatList, IntList, Marked, Rows
 from jumpkit._native.frame import ROUTINE, Frame
 from jumpkit._native.primitives import (
     BLOCK,
+    block_add,
     block_count,
     block_find,
+    block_is_within,
     block_min,
     call,
     from_bits,
@@ -145,6 +147,7 @@ _INNER_PARTS = [
     "LOW",
     "Leaks",
     "MAX_DEGREE",
+    "Marked",
     "MemberSums",
     "OPERATIONS",
     "Pairs",
@@ -169,8 +172,10 @@ _INNER_PARTS = [
     "argument",
     "aside",
     "baseline_envelope",
+    "block_add",
     "block_count",
     "block_find",
+    "block_is_within",
     "block_min",
     "blocks_of",
     "call",
@@ -209,6 +214,7 @@ _INNER_PARTS = [
     "note_stopped",
     "prefetch",
     "rank",
+    "reads_any",
     "rebuild",
     "region_read",
     "rewrite",

@@ -6,7 +6,16 @@ from typing import Self
 import numpy as np
 
 from jumpkit._native.primitives import BLOCK, block_count, prefetch, to_bits
-from jumpkit._native.struct import Floats, Indices, Ints, Struct, aligned, inline_kernel, kernel, rare_kernel
+from jumpkit._native.struct import (
+    Floats,
+    Indices,
+    Ints,
+    Struct,
+    aligned,
+    inline_kernel,
+    kernel,
+    rare_kernel,
+)
 
 _MANTISSA = 52
 _GROUPS = 2048

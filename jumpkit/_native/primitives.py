@@ -71,3 +71,8 @@ def block_count(array: Floats, start: int, value: float) -> int:
 def block_add(array: Floats, start: int, amount: float, other: Floats, first: int) -> None:
     """To the `BLOCK` floats from `start`, add `amount` times those of `other` from `first`."""
     raise RuntimeError(_ONLY_COMPILED)
+
+
+def block_is_within(array: Floats, lows: Floats, highs: Floats, start: int) -> bool:
+    """Whether each of the `BLOCK` floats from `start` lies between its two limits."""
+    raise RuntimeError(_ONLY_COMPILED)

@@ -142,6 +142,23 @@ class Step(Struct):
             low, high = min(low, c[done]), max(high, c[done])
         return low - 4e-15 * size, high + 4e-15 * size  # Room for rounding in `value`.
 
+    @kernel
+    def spans(self, first: float, last: float, lows: Floats, highs: Floats) -> None:
+        """Bounds on every component, term by term. They are looser, and far quicker to find."""
+        size, early, late = self.size, 1.0, 1.0
+        for k in range(size):
+            lows[k] = highs[k] = 0.0
+        for d in range(self.degree + 1):
+            row, least, most = (
+                self.coefficients[d * size :],
+                early * (1 - 4e-15),
+                late * (1 + 4e-15),
+            )
+            for k in range(size):
+                lows[k] += min(row[k] * least, row[k] * most)
+                highs[k] += max(row[k] * least, row[k] * most)
+            early, late = early * first, late * last
+
 
 class Flow(Struct):
     """What an integrator is given, and what it gives back.

@@ -2,22 +2,21 @@
 
 Each such sum is kept in a slot of its own. When a variable changes, every sum that holds it gains
 its weight times the change, and the rates then read their slots. The table is that of `DirectCR`.
+Where the sums are long, `_dense_sums` spares the rates too.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from jumpkit import JumpProblem
 from jumpkit.plugin import (
+    BLOCK,
     Aggregator,
     Body,
     Floats,
     Groups,
-    Indices,
-    Ints,
     MemberSums,
     Program,
     Routines,
@@ -31,16 +30,15 @@ from jumpkit.plugin import (
     kernel,
     member_sums,
     prefetch,
-    rare_kernel,
 )
+from jumpkit_ssa._dense_sums import Columns, DenseSums
 from jumpkit_ssa._direct_cr import DirectCRScheduler
 from jumpkit_ssa._lookahead import FAR, MIDDLE, NEAR, Lookahead
 from jumpkit_ssa._shape import shape_of
+from jumpkit_ssa._signals import MOST_TURNOVER, Signals, is_small_and_whole
 
 _FEWEST_JUMPS, _FEWEST_TERMS = 64, 3  # The terms are for each jump, on average.
 _MOST_TERMS = 30_000_000
-_MOST_TURNOVER = 1e5  # In values of a sum of fractions. Past it, rounding may show.
-_LARGEST_WHOLE = 2.0**16  # Products of two, and their sums, are then exact.
 
 
 def _found(program: Program) -> MemberSums | None:
@@ -54,6 +52,7 @@ def _found(program: Program) -> MemberSums | None:
         if not _FEWEST_TERMS * program.n_jumps <= len(rates.reads.items) <= _MOST_TERMS:
             return None
         sums = member_sums([(x.numbers, x.rate) for x in rates.pieces], program.storage)
+        program.storage.reserve(BLOCK)  # For the last block of them to overhang.
         return sums if sums.n_terms >= _FEWEST_TERMS * program.n_jumps / 2 else None
 
     return program.once(_found, find)
@@ -89,86 +88,44 @@ class NeighbourSums(Aggregator):
 
     def cost(self, problem: JumpProblem) -> float:
         shape = shape_of(problem)
-        return 30 + shape.degree if shape.functions > 0.25 else math.inf
+        if shape.functions <= 0.25:
+            return math.inf
+        return min(30 + shape.degree, 50 + 0.1 * shape.degree)
 
     def prepare(self, program: Program) -> Scheduler:
-        tables = program.once(_Tables, lambda: _tables(program))
+        sums = _found(program)
+        assert sums is not None
+        signals = program.once(Signals, lambda: Signals.of(sums, program.n_variables))
+        if columns := program.once(Columns, lambda: Columns.of(signals)):
+            return DenseSums.of(program, sums.rates, signals, columns)
+        bodies = [(numbers, Body(rate)) for numbers, rate in sums.rates]
         return NeighbourScheduler(
-            **tables._asdict(),
+            signals=signals,
+            sharp=jumps_with([x for _, x in sums.rates], lambda x: np.min(x.payload) >= sums.first),
+            rates=program.once(NeighbourSums, lambda: emit(bodies, program.n_jumps)),
             table=Groups.of(program.n_jumps),
             candidates=Lookahead.of(program),
             written=program.writes,
-            levels=np.zeros(len(tables.signals.addresses)),
-            weights=np.zeros(len(tables.factors)),
-            turnover=np.zeros(len(tables.terms_of.starts) - 1),
+            levels=np.zeros(len(signals.routines.addresses)),
+            weights=np.zeros(len(signals.factors)),
+            turnover=np.zeros(sums.size),
         )
 
 
-class _Tables(NamedTuple):
-    """What every work space shares. A signal is a function of one variable, which sums weigh.
-
-    Attributes:
-        first: The slot of the first sum.
-        sharp: Whether a rate has a threshold in a sum, at which its last bit may count.
-        signals_of: By variable.
-        targets: By signal, the sums that it enters. A term is a place among its `items`.
-        terms_of: By sum.
-        sources, factors, parameters: By term: its signal, and the number and slot that weigh it.
-    """
-
-    first: int
-    sharp: bool
-    rates: Routines
-    signals: Routines
-    signals_of: Rows
-    targets: Rows
-    terms_of: Rows
-    sources: Indices
-    factors: Floats
-    parameters: Ints
-
-
-def _tables(program: Program) -> _Tables:
-    sums = _found(program)
-    assert sums is not None
-    terms = sums.terms()
-    order, count = np.argsort(terms.signals, kind="stable"), len(terms.variables)
-    starts = np.searchsorted(terms.signals[order], np.arange(count + 1))
-    owners = terms.sums[order]
-    return _Tables(
-        first=sums.first,
-        sharp=jumps_with([x for _, x in sums.rates], lambda x: np.min(x.payload) >= sums.first),
-        rates=emit([(numbers, Body(rate)) for numbers, rate in sums.rates], program.n_jumps),
-        signals=emit([(numbers, Body(graph)) for numbers, graph in terms.graphs], count),
-        signals_of=Rows.from_pairs(program.n_variables, terms.variables, np.arange(count)),
-        targets=Rows(starts=starts, items=owners.astype(np.int32)),
-        terms_of=Rows.from_pairs(sums.size, owners, np.arange(len(order))),
-        sources=terms.signals[order].astype(np.int32),
-        factors=terms.factors[order],
-        parameters=terms.parameters[order],
-    )
-
-
 class NeighbourScheduler(DirectCRScheduler):
-    """It has the fields of `_Tables`, and these.
+    """It refreshes every rate whose sum has changed.
 
     Attributes:
+        sharp: Whether a rate has a threshold in a sum, at which its last bit may count.
         levels: The value of each signal, as the sums hold it.
         whole: Whether every weight and level has been a small whole number, so that no sum drifts.
         turnover: Otherwise, by sum: the size of what has gone through it since it was added up.
         plain: Whether every weight is 1.
     """
 
-    first: int
+    signals: Signals
     sharp: bool
     rates: Routines
-    signals: Routines
-    signals_of: Rows
-    targets: Rows
-    terms_of: Rows
-    sources: Indices
-    factors: Floats
-    parameters: Ints
     written: Rows
     levels: Floats
     weights: Floats
@@ -178,18 +135,19 @@ class NeighbourScheduler(DirectCRScheduler):
 
     @kernel
     def start(self, run: Run) -> None:
-        self.whole = self.plain = True
+        signals, self.whole, self.plain = self.signals, True, True
         for signal in range(len(self.levels)):
             self.levels[signal] = self._level(run, signal)
         for term in range(len(self.weights)):
-            weight = self.weights[term] = self.factors[term] * run.values[self.parameters[term]]
-            self.whole &= _is_small_and_whole(weight)
+            weight = self.weights[term] = signals.weight(term, run.values)
+            self.whole &= is_small_and_whole(weight)
             self.plain &= weight == 1.0
-        sums = run.values[self.first :]
+        sums = run.values[self.signals.first :]
         for k in range(len(self.turnover)):
             sums[k] = self.turnover[k] = 0.0
         for term in range(len(self.weights)):
-            sums[self.targets.items[term]] += self.weights[term] * self.levels[self.sources[term]]
+            k, signal = signals.targets.items[term], signals.sources[term]
+            sums[k] += self.weights[term] * self.levels[signal]
         self.table.clear()
         self.candidates.start(run.rng)
         for jump in range(run.n_jumps):
@@ -206,8 +164,8 @@ class NeighbourScheduler(DirectCRScheduler):
 
     @inline_kernel
     def _level(self, run: Run, signal: int) -> float:
-        level = self.signals.run(signal, run.values, run.t, run.box, run.frame)
-        self.whole &= _is_small_and_whole(level)
+        level = self.signals.routines.run(signal, run.values, run.t, run.box, run.frame)
+        self.whole &= is_small_and_whole(level)
         return level
 
     @inline_kernel
@@ -220,8 +178,8 @@ class NeighbourScheduler(DirectCRScheduler):
 
     @inline_kernel
     def _follow(self, run: Run, slot: int) -> None:
-        sums, targets = run.values[self.first :], self.targets
-        for signal in self.signals_of[slot]:
+        sums, targets = run.values[self.signals.first :], self.signals.targets
+        for signal in self.signals.of_variable[slot]:
             new = self._level(run, signal)
             change, self.levels[signal] = new - self.levels[signal], new
             if change == 0.0:
@@ -235,15 +193,9 @@ class NeighbourScheduler(DirectCRScheduler):
                 sums[k] += added
                 if not self.whole:
                     self.turnover[k] += abs(added) + abs(sums[k])
-                    if not self.turnover[k] <= _MOST_TURNOVER * abs(sums[k]):
-                        self._add_up(run, k)
-
-    @rare_kernel
-    def _add_up(self, run: Run, k: int) -> None:
-        total = 0.0
-        for term in self.terms_of[k]:
-            total += self.weights[term] * self.levels[self.sources[term]]
-        run.values[self.first + k], self.turnover[k] = total, 0.0
+                    if not self.turnover[k] <= MOST_TURNOVER * abs(sums[k]):
+                        sums[k] = self.signals.added_up(k, self.weights, self.levels)
+                        self.turnover[k] = 0.0
 
     @inline_kernel
     def _prefetch(self, run: Run) -> None:
@@ -253,17 +205,12 @@ class NeighbourScheduler(DirectCRScheduler):
         prefetch(self.written.starts, coming.jump(FAR))
         prefetch(sends.items, sends.starts[coming.jump(MIDDLE)])
         for slot in self.written[coming.jump(MIDDLE)]:
-            prefetch(self.signals_of.starts, slot)
+            prefetch(self.signals.of_variable.starts, slot)
         if run.dependencies.flat:
             for other in sends[coming.jump(NEAR)]:
                 self.rates.expect(other)
                 prefetch(self.table.weights, other)
         for slot in self.written[coming.jump(NEAR)]:
-            for signal in self.signals_of[slot]:
+            for signal in self.signals.of_variable[slot]:
                 prefetch(self.levels, signal)
-                prefetch(self.targets.items, self.targets.starts[signal])
-
-
-@inline_kernel
-def _is_small_and_whole(number: float) -> bool:
-    return (number == np.floor(number)) & (abs(number) <= _LARGEST_WHOLE)
+                prefetch(self.signals.targets.items, self.signals.targets.starts[signal])

@@ -18,13 +18,18 @@ from jumpkit.plugin import (
     Bounds,
     Dependencies,
     Enclosures,
+    Expr,
     Indices,
+    Interval,
     Program,
     Run,
     Scheduler,
     TimeQueue,
     blocks_of,
     compile_problem,
+    constant,
+    enclose,
+    evaluate,
     inline_kernel,
     kernel,
     leaks_of,
@@ -35,7 +40,7 @@ from jumpkit.plugin import (
 from jumpkit_thinning._pool import Pool
 
 _FAR = 1e150  # As good as infinite, but its square is finite.
-_SMALLEST_POOL, _FEWEST_PARTS = 8, 32
+_SMALLEST_POOL, _FEWEST_PARTS, _MANY_DISTURBED = 8, 32, 16
 _MARGIN = 0.03  # Of the range of the flow.
 _FIXED, _CAPPED = 1, 2
 _LEAST_ACCEPTANCE = 0.25
@@ -76,7 +81,9 @@ class ClosedForm(Aggregator):
         return super().objection(problem)
 
     def cost(self, problem: JumpProblem) -> float:
-        return 10.0 if problem.flow is not None and problem.n_jumps else math.inf
+        if problem.flow is None or not problem.n_jumps:
+            return math.inf
+        return 10.0 + _cost_of_renewals(compile_problem(problem))
 
     def prepare(self, program: Program) -> Scheduler:
         return LazyThinning.of(program)
@@ -117,10 +124,45 @@ class Blockwise(Aggregator):
         return super().objection(problem)
 
     def cost(self, problem: JumpProblem) -> float:
-        return 11.0 if is_local(compile_problem(problem)) else math.inf
+        program = compile_problem(problem)
+        return 11.0 + _cost_of_renewals(program) if is_local(program) else math.inf
 
     def prepare(self, program: Program) -> Scheduler:
         return LazyThinning.of(program)
+
+
+def _cost_of_renewals(program: Program) -> float:
+    """Nothing, unless an event disturbs many rates that no pool can take."""
+
+    def estimate() -> float:
+        if (graphs := leaks_of(program) or blocks_of(program)) is None:
+            return 0.0
+        degree = float(graphs.touches.dependencies.degrees().sum()) / max(program.n_jumps, 1)
+        return 0.0 if degree < _MANY_DISTURBED or _has_ceiling(program) else 6.0 * degree
+
+    return program.once(_cost_of_renewals, estimate)
+
+
+def _has_ceiling(program: Program) -> bool:
+    """Whether the rates that vary stay bounded, whatever the jumps do outside the flow."""
+
+    def anywhere(leaf: Expr) -> Interval | None:
+        if leaf.op != "load" or np.min(leaf.payload) >= program.n_variables:
+            return None
+        if program.continuous[leaf.payload].all():
+            return None
+        return Interval(constant(-_FAR), constant(_FAR))
+
+    if leaks_of(program) is None:
+        return False
+    rates, start = program.rates, program.problem.tspan[0]
+    values = program.storage.initial_values(program.problem)
+    for numbers, rate, _ in rates.pieces:
+        if np.ndim(numbers) and rates.varying[numbers].any():
+            upper = enclose(rate, anywhere)[0].high
+            if not np.all(evaluate(walk([upper]), values, start)[upper.key] < _FAR**0.25):
+                return False
+    return True
 
 
 def is_local(program: Program) -> bool:

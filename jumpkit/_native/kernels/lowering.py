@@ -126,6 +126,17 @@ def _block_add(
     return NOTHING
 
 
+def _block_is_within(
+    builder: ir.IRBuilder, span: Value, lows: Value, highs: Value, start: Value
+) -> Value:
+    block, low, high = (_block(builder, each, start) for each in (span, lows, highs))
+    hits = builder.and_(
+        builder.fcmp_ordered("<=", low, block), builder.fcmp_ordered("<=", block, high)
+    )
+    bits = builder.bitcast(hits, ir.IntType(BLOCK))
+    return Value(bool, builder.icmp_signed("==", bits, bits.type(-1)))
+
+
 PRIMITIVES: dict[object, Emitter] = {
     primitives.call: _call,
     primitives.reallocate: _reallocate,
@@ -138,4 +149,5 @@ PRIMITIVES: dict[object, Emitter] = {
     primitives.block_find: _block_find,
     primitives.block_count: _block_count,
     primitives.block_add: _block_add,
+    primitives.block_is_within: _block_is_within,
 }

@@ -6,6 +6,7 @@ is needed only when the cache misses.
 """
 
 import ctypes
+from collections import ChainMap
 from collections.abc import Callable
 from inspect import get_annotations
 from operator import attrgetter
@@ -99,8 +100,9 @@ class Struct:
         cls.fields = {
             name: hint for name, hint in hints.items() if get_origin(hint) is not ClassVar
         }
+        inherited = [getattr(base, "_defaults", {}) for base in cls.__bases__]
         own = {name: vars(cls)[name] for name in cls.fields if name in vars(cls)}
-        cls._defaults = {**cls._defaults, **own}
+        cls._defaults = dict(ChainMap(own, *inherited))
         members = [(name, _c_type(hint)) for name, hint in cls.fields.items()]
         cls.layout = type(cls.__name__, (ctypes.Structure,), {"_fields_": members})
         for name, hint in cls.fields.items():

@@ -176,9 +176,10 @@ class Parts(TypedDict):
     candidates: Lookahead
     written: Rows
     lower: Floats
+    kept: int
 
 
-def parts_for(program: Program, brackets: Brackets) -> Parts:
+def parts_for(program: Program, brackets: Brackets, kept: int) -> Parts:
     return Parts(
         brackets=brackets,
         ranges=Ranges.of(len(brackets.watchers.starts) - 1),
@@ -186,6 +187,7 @@ def parts_for(program: Program, brackets: Brackets) -> Parts:
         candidates=Lookahead.of(program),
         written=program.writes,
         lower=np.zeros(program.n_jumps),
+        kept=kept,
     )
 
 
@@ -194,6 +196,7 @@ class Bracketed(Scheduler):
 
     Attributes:
         written: By jump, the variables that it is known to change.
+        kept: How many of the first quantities are sums that only events change.
         price: What a rejection costs, in brackets.
         whole: Whether the sums hold only whole numbers, and so are exact.
     """
@@ -204,8 +207,27 @@ class Bracketed(Scheduler):
     candidates: Lookahead
     written: Rows
     lower: Floats
+    kept: int
     price: float = PRICE
     whole: bool = True
+
+    def add_up_all(self, run: Run) -> None:
+        """Work out the sums afresh."""
+        raise NotImplementedError
+
+    def follow(self, run: Run, jump: int) -> None:
+        """Bring the sums up to date after `jump`, and `check` those that may have left."""
+        raise NotImplementedError
+
+    @kernel
+    def start(self, run: Run) -> None:
+        self.add_up_all(run)
+        self.bracket_all(run)
+
+    @inline_kernel
+    def update(self, run: Run, jump: int) -> None:
+        self.follow(run, jump)
+        self.bracket_readers(run, jump)
 
     @inline_kernel
     def propose(self, run: Run) -> float:
@@ -241,15 +263,25 @@ class Bracketed(Scheduler):
     @inline_kernel
     def span(self, run: Run, k: int) -> tuple[float, float]:
         """The values that the range of quantity `k` must hold."""
-        value = run.values[self.brackets.slots[k]]
+        value = self.sum(run, k)
         return value, value
+
+    @inline_kernel
+    def sum(self, run: Run, k: int) -> float:
+        value: float = run.values[self.brackets.slots[k]]
+        return value
 
     @inline_kernel
     def rate(self, run: Run, jump: int) -> float:
         return self.rate_from_sums(run, jump)
 
     @inline_kernel
+    def refresh_sums(self, run: Run, jump: int) -> None:
+        """Make those that `jump` reads as precise as they can be."""
+
+    @inline_kernel
     def rate_from_sums(self, run: Run, jump: int) -> float:
+        self.refresh_sums(run, jump)
         if self.whole or not self.brackets.sharp:
             rate = self.brackets.rates.run(jump, run.values, run.t, run.box, run.frame)
             if 0.0 <= rate < math.inf:

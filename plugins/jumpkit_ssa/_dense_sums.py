@@ -1,6 +1,10 @@
-"""`NeighbourSums` for a dense matrix: an event adds a column to the sums, and brackets hold."""
+"""`NeighbourSums` for a dense matrix, or rates that vary in time.
 
-from typing import Self
+An event adds a column to the sums, eight at a time. Only the rates whose sums leave their ranges
+are bracketed anew.
+"""
+
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,15 +19,14 @@ from jumpkit.plugin import (
     Struct,
     block_add,
     block_is_within,
+    enclosures,
     inline_kernel,
     kernel,
     rare_kernel,
 )
 from jumpkit_ssa._brackets import Bracketed, Brackets, Graphs, parts_for
 from jumpkit_ssa._signals import MOST_TURNOVER, Signals, is_small_and_whole
-
-_FEWEST_TARGETS = 24  # Of a signal, on average.
-_FEW_BLOCKS = 200_000  # So many may be mostly empty.
+from jumpkit_ssa._windows import InTime, moves, window_parts
 
 
 class Columns(Struct):
@@ -38,14 +41,9 @@ class Columns(Struct):
     places: Ints
 
     @classmethod
-    def of(cls, signals: Signals) -> Self | None:
-        """None unless the columns are long, and fill their blocks well."""
+    def of(cls, signals: Signals) -> Self:
         count, (sources, sums) = len(signals.targets.starts) - 1, signals.targets.pairs()
-        if len(sums) < _FEWEST_TARGETS * count:
-            return None
         keys, block = np.unique(sources << 32 | sums - sums % BLOCK, return_inverse=True)
-        if len(keys) > max(len(sums) / 2, _FEW_BLOCKS):
-            return None
         blocks = Rows.from_pairs(count, keys >> 32, keys & 0xFFFFFFFF)
         return cls(blocks=blocks, places=block * BLOCK + sums % BLOCK)
 
@@ -73,25 +71,8 @@ class DenseSums(Bracketed):
     largest: float = 0.0
     turnover: float = 0.0
 
-    @classmethod
-    def of(cls, program: Program, rates: Graphs, signals: Signals, columns: Columns) -> Self:
-        count = len(signals.terms_of.starts) - 1
-        slots = signals.first + np.arange(count)
-        brackets = program.once(DenseSums, lambda: Brackets.of(program, rates, slots))
-        return cls(
-            **parts_for(program, brackets),
-            signals=signals,
-            columns=columns,
-            levels=np.zeros(len(signals.routines.addresses)),
-            weights=np.zeros(len(signals.factors)),
-            matrix=np.zeros(BLOCK * len(columns.blocks.items)),
-            sizes=np.zeros(count),
-            added=np.zeros(count),
-            escaped=np.zeros(count // BLOCK + 2, np.int32),
-        )
-
     @kernel
-    def start(self, run: Run) -> None:
+    def add_up_all(self, run: Run) -> None:
         signals, self.whole, self.largest, self.turnover = self.signals, True, 0.0, 0.0
         for signal in range(len(self.levels)):
             self.levels[signal] = self._level(run, signal)
@@ -106,33 +87,29 @@ class DenseSums(Bracketed):
             self.matrix[self.columns.places[term]] += weight
             self.sizes[signals.targets.items[term]] += abs(weight)
             sums[signals.targets.items[term]] += weight * self.levels[signals.sources[term]]
-        self.bracket_all(run)
 
     @inline_kernel
-    def update(self, run: Run, jump: int) -> None:
-        left = False
+    def follow(self, run: Run, jump: int) -> None:
         for slot in self.written[jump]:
-            left |= self._follow(run, slot)
+            self._follow(run, slot)
         for slot in run.writes[: run.written]:
-            left |= self._follow(run, slot)
-        if left:
-            self._check_all(run)
-        self.bracket_readers(run, jump)
+            self._follow(run, slot)
 
     @inline_kernel
-    def span(self, run: Run, k: int) -> tuple[float, float]:
+    def sum(self, run: Run, k: int) -> float:
         slot = self.signals.first + k
         worn = self.sizes[k] * (self.turnover - self.added[k])
         if not (self.whole or worn <= MOST_TURNOVER * abs(run.values[slot])):
             run.values[slot] = self.signals.added_up(k, self.weights, self.levels)
             self.added[k] = self.turnover
-        return run.values[slot], run.values[slot]
+        value: float = run.values[slot]
+        return value
 
     @inline_kernel
-    def rate(self, run: Run, jump: int) -> float:
+    def refresh_sums(self, run: Run, jump: int) -> None:
         for k in self.brackets.watched[jump]:
-            self.span(run, k)
-        return self.rate_from_sums(run, jump)
+            if k < self.kept:
+                self.sum(run, k)
 
     @inline_kernel
     def _level(self, run: Run, signal: int) -> float:
@@ -142,28 +119,53 @@ class DenseSums(Bracketed):
         return level
 
     @inline_kernel
-    def _follow(self, run: Run, slot: int) -> bool:
-        """Say whether a sum has left its range."""
-        sums, blocks, within = run.values[self.signals.first :], self.columns.blocks, True
+    def _follow(self, run: Run, slot: int) -> None:
+        sums, blocks = run.values[self.signals.first :], self.columns.blocks
         matrix, lows, highs = self.matrix, self.ranges.lows, self.ranges.highs
         for signal in self.signals.of_variable[slot]:
             new = self._level(run, signal)
             change, self.levels[signal] = new - self.levels[signal], new
+            if change == 0.0:
+                continue
             self.turnover += self.largest
-            place = BLOCK * blocks.starts[signal]
+            place, count, escaped = BLOCK * blocks.starts[signal], 0, self.escaped
             for first in blocks[signal]:
                 block_add(sums, first, change, matrix, place)
-                within &= block_is_within(sums, lows, highs, first)
+                escaped[count] = first
+                count += not block_is_within(sums, lows, highs, first)
                 place += BLOCK
-        return not within
+            for first in escaped[:count]:
+                self._check_block(run, first)
 
     @rare_kernel
-    def _check_all(self, run: Run) -> None:
-        sums, ranges, count = run.values[self.signals.first :], self.ranges, 0
-        for first in range(0, len(self.sizes), BLOCK):
-            self.escaped[count] = first
-            count += not block_is_within(sums, ranges.lows, ranges.highs, first)
-        for first in self.escaped[:count]:
-            for k in range(first, min(first + BLOCK, len(self.sizes))):
-                if not ranges.lows[k] <= sums[k] <= ranges.highs[k]:
-                    self.check(run, k)
+    def _check_block(self, run: Run, first: int) -> None:
+        sums, ranges = run.values[self.signals.first :], self.ranges
+        for k in range(first, min(first + BLOCK, self.kept)):
+            if not ranges.lows[k] <= sums[k] <= ranges.highs[k]:
+                self.check(run, k)
+
+
+class DenseSumsInTime(InTime, DenseSums):
+    """The same, for rates that vary between events."""
+
+
+def scheduler_for(program: Program, rates: Graphs, signals: Signals, columns: Columns) -> DenseSums:
+    """A work space. The `rates` read the sums from their slots."""
+    count = len(signals.terms_of.starts) - 1
+    slots = np.append(signals.first + np.arange(count), program.system.slots)
+    brackets = program.once(DenseSums, lambda: Brackets.of(program, rates, slots, moves(program)))
+    fields: dict[str, Any] = {
+        **parts_for(program, brackets, count),
+        "signals": signals,
+        "columns": columns,
+        "levels": np.zeros(len(signals.routines.addresses)),
+        "weights": np.zeros(len(signals.factors)),
+        "matrix": np.zeros(BLOCK * len(columns.blocks.items)),
+        "sizes": np.zeros(count),
+        "added": np.zeros(count),
+        "escaped": np.zeros(count // BLOCK + 2, np.int32),
+    }
+    if not moves(program):
+        return DenseSums(**fields)
+    no_sums = enclosures([], 0, program.continuous)
+    return DenseSumsInTime(**fields, **window_parts(program, brackets, no_sums))

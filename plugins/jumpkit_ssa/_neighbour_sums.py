@@ -13,6 +13,7 @@ import numpy as np
 from jumpkit import JumpProblem
 from jumpkit.plugin import (
     BLOCK,
+    TIME,
     Aggregator,
     Body,
     Floats,
@@ -30,40 +31,76 @@ from jumpkit.plugin import (
     kernel,
     member_sums,
     prefetch,
+    reads_any,
+    region_read,
+    walk,
 )
-from jumpkit_ssa._dense_sums import Columns, DenseSums
+from jumpkit_ssa._dense_sums import Columns, scheduler_for
 from jumpkit_ssa._direct_cr import DirectCRScheduler
 from jumpkit_ssa._lookahead import FAR, MIDDLE, NEAR, Lookahead
 from jumpkit_ssa._shape import shape_of
 from jumpkit_ssa._signals import MOST_TURNOVER, Signals, is_small_and_whole
+from jumpkit_ssa._windows import moves, suits_brackets
 
 _FEWEST_JUMPS, _FEWEST_TERMS = 64, 3  # The terms are for each jump, on average.
 _MOST_TERMS = 30_000_000
+_LONG_COLUMN = 24  # Sums that a signal enters, on average.
+_FEW_BLOCKS = 1_000_000  # So many may be mostly empty.
 
 
 def _found(program: Program) -> MemberSums | None:
     def find() -> MemberSums | None:
-        rates, effects = program.rates, program.effects
-        unseen = effects.opaque & (effects.scattered == 0) & (program.owners >= 0)
-        if program.n_jumps < _FEWEST_JUMPS or rates.untraced.any() or unseen.any():
+        rates = program.rates
+        if program.n_jumps < _FEWEST_JUMPS or not suits_brackets(program):
             return None
-        if len(program.system.slots) or (program.writes.items >= program.n_variables).any():
+        if (program.writes.items >= program.n_variables).any():
             return None
         if not _FEWEST_TERMS * program.n_jumps <= len(rates.reads.items) <= _MOST_TERMS:
             return None
         sums = member_sums([(x.numbers, x.rate) for x in rates.pieces], program.storage)
         program.storage.reserve(BLOCK)  # For the last block of them to overhang.
-        return sums if sums.n_terms >= _FEWEST_TERMS * program.n_jumps / 2 else None
+        if sums.n_terms < _FEWEST_TERMS * program.n_jumps / 2:
+            return None
+        if not moves(program):
+            return sums
+        signals = (term.variable for _, terms in sums.found for term in terms)
+        if any(program.continuous[variable].any() for variable in signals):
+            return None
+        return sums if _can_be_bracketed(program) else None
 
     return program.once(_found, find)
+
+
+def _can_be_bracketed(program: Program) -> bool:
+    """Whether no rate reads the state at a computed position."""
+    regions = filter(None, map(region_read, walk([x.rate for x in program.rates.pieces])))
+    return all(region.start >= program.n_variables for region in regions)
+
+
+def _has_own_clocks(program: Program) -> bool:
+    """Whether a rate reads the time from some moment of its own, such as its last event."""
+    nodes = walk([x.rate for x in program.rates.pieces])
+    timed = [x for x in nodes if any(arg is TIME for arg in x.args)]
+    return reads_any(timed, np.ones(program.n_variables, bool))
+
+
+def _tables(program: Program, sums: MemberSums) -> tuple[Signals, Columns | None]:
+    """The columns too, if brackets are needed or would pay."""
+    signals = Signals.of(sums, program.n_variables)
+    if moves(program):
+        return signals, Columns.of(signals)
+    if signals.targets.lengths().mean() < _LONG_COLUMN or not _can_be_bracketed(program):
+        return signals, None
+    columns = Columns.of(signals)
+    well_filled = len(columns.blocks.items) <= max(len(columns.places) / 2, _FEW_BLOCKS)
+    return signals, columns if well_filled else None
 
 
 @dataclass(frozen=True)
 class NeighbourSums(Aggregator):
     """The composition-rejection method, with each member's sum over its neighbours kept up to date.
 
-    Choose it for a process on a graph, or one coupled through a matrix. Exact if rates stay
-    constant between events.
+    Choose it for a process on a graph, or one coupled through a matrix. The rates may vary in time.
 
     Cost per event: O(d) for d neighbours, where computing their sums afresh costs O(d**2).
 
@@ -77,27 +114,33 @@ class NeighbourSums(Aggregator):
     """
 
     name = "neighbour_sums"
-    needs_constant_rates = True
+    needs_bounds = True
 
     def objection(self, problem: JumpProblem) -> str | None:
-        if reason := super().objection(problem):
-            return reason
         if _found(compile_problem(problem)) is None:
-            return "it needs a family of traced rates that each sum over neighbours, and no flow"
-        return None
+            return (
+                "it needs a family of traced rates that each sum over neighbours' variables, which "
+                "no flow moves; and if they vary, no noise and no bounds of your own"
+            )
+        return super().objection(problem)
 
     def cost(self, problem: JumpProblem) -> float:
-        shape = shape_of(problem)
+        shape, program = shape_of(problem), compile_problem(problem)
         if shape.functions <= 0.25:
             return math.inf
-        return min(30 + shape.degree, 50 + 0.1 * shape.degree)
+        if moves(program) and shape.degree < _LONG_COLUMN:
+            if program.once(_has_own_clocks, lambda: _has_own_clocks(program)):
+                return math.inf  # Windows of their own serve them better.
+            if len(program.rates.reads.items) > _FEW_BLOCKS:
+                return math.inf
+        return min(30 + shape.degree, 50 + 0.1 * shape.degree) + 3.0 * len(program.system.slots)
 
     def prepare(self, program: Program) -> Scheduler:
         sums = _found(program)
         assert sums is not None
-        signals = program.once(Signals, lambda: Signals.of(sums, program.n_variables))
-        if columns := program.once(Columns, lambda: Columns.of(signals)):
-            return DenseSums.of(program, sums.rates, signals, columns)
+        signals, columns = program.once(_tables, lambda: _tables(program, sums))
+        if columns:
+            return scheduler_for(program, sums.rates, signals, columns)
         bodies = [(numbers, Body(rate)) for numbers, rate in sums.rates]
         return NeighbourScheduler(
             signals=signals,

@@ -10,10 +10,8 @@ from jumpkit import JumpProblem
 from jumpkit.plugin import (
     Aggregator,
     Body,
-    Bounds,
     Enclosures,
     Expr,
-    Marked,
     Pairs,
     Program,
     Scheduler,
@@ -26,8 +24,9 @@ from jumpkit.plugin import (
     walk,
     without_shared_sums,
 )
-from jumpkit_ssa._brackets import PRICE, Brackets, Graphs, parts_for
+from jumpkit_ssa._brackets import Brackets, Graphs, parts_for
 from jumpkit_ssa._summing import Summing, SummingInTime, Terms
+from jumpkit_ssa._windows import moves, suits_brackets, window_parts
 
 _FEWEST_READERS = 32
 
@@ -41,11 +40,8 @@ class _Found(NamedTuple):
 
 def _found(program: Program) -> _Found | None:
     def find() -> _Found | None:
-        rates, effects = program.rates, program.effects
-        unseen = effects.opaque & (effects.scattered == 0) & (program.owners >= 0)
-        if program.n_jumps < _FEWEST_READERS or rates.untraced.any() or unseen.any():
-            return None
-        if _moves(program) and (rates.user_bounded.any() or program.system.noise is not None):
+        rates = program.rates
+        if program.n_jumps < _FEWEST_READERS or not suits_brackets(program):
             return None
         graphs, sums = without_shared_sums([piece.rate for piece in rates.pieces], program.storage)
         changed = zip(rates.pieces, graphs, strict=True)
@@ -58,10 +54,6 @@ def _found(program: Program) -> _Found | None:
         return _Found([(p.numbers, x) for p, x in zip(rates.pieces, graphs, strict=True)], sums)
 
     return program.once(_found, find)
-
-
-def _moves(program: Program) -> bool:
-    return bool(len(program.system.slots)) or not program.constant_rates
 
 
 def _tables(program: Program) -> tuple[Brackets, Terms, Enclosures]:
@@ -77,7 +69,7 @@ def _tables(program: Program) -> tuple[Brackets, Terms, Enclosures]:
     slots = np.array([*kept, *flowing, *program.system.slots], np.int64)
     wholes = [sum(each[1:], each[0]) for each in flowing.values()]
     return (
-        Brackets.of(program, found.rates, slots, timed=_moves(program)),
+        Brackets.of(program, found.rates, slots, timed=moves(program)),
         Terms(
             owners=np.repeat(np.arange(len(kept), dtype=np.int32), list(map(len, kept.values()))),
             routines=emit(enumerate(map(Body, terms)), len(terms)),
@@ -123,21 +115,9 @@ class SharedSums(Aggregator):
 
     def prepare(self, program: Program) -> Scheduler:
         brackets, terms, flowing = program.once(_tables, lambda: _tables(program))
-        parts, held = parts_for(program, brackets), np.zeros(len(terms.owners))
-        turnover = np.zeros(terms.owners.max(initial=-1) + 1)
-        if not _moves(program):
+        held, turnover = np.zeros(len(terms.owners)), np.zeros(terms.owners.max(initial=-1) + 1)
+        parts = parts_for(program, brackets, len(turnover))
+        if not moves(program):
             return Summing(**parts, terms=terms, held=held, turnover=turnover)
-        least, most = np.zeros((2, len(brackets.slots) + 1))
-        return SummingInTime(
-            **parts,
-            terms=terms,
-            held=held,
-            turnover=turnover,
-            price=PRICE + len(program.system.slots) / 50,
-            least=least,
-            most=most,
-            flowing=flowing,
-            bounds=Bounds.of(program),
-            careful=Marked.of(program.n_jumps),
-            cautious=np.zeros(program.n_jumps, np.int32),
-        )
+        window = window_parts(program, brackets, flowing)
+        return SummingInTime(**parts, **window, terms=terms, held=held, turnover=turnover)

@@ -68,9 +68,12 @@ def note_falls(run: Run, first: int) -> None:
     """Arm the conditions from `first` on that are false now, before an affect can undo that."""
     if run.holding == (first > 0 and run.truths[first - 1]):
         return
-    for condition in range(first, len(run.truths)):
+    lazy = run.leaks.size > 0  # Then only those that are unsettled can have changed.
+    condition = run.unsettled.next_key(first) if lazy else first
+    while 0 <= condition < len(run.truths):
         if run.truths[condition] and not holds(run, condition):
             run.truths[condition], run.holding = False, run.holding - 1
+        condition = run.unsettled.next_key(condition + 1) if lazy else condition + 1
 
 
 @kernel

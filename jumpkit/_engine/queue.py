@@ -78,6 +78,21 @@ class TimeQueue(Struct):
             key = key * BLOCK + block_find(self.times, self.levels[level] + key * BLOCK, time)
         return key
 
+    @kernel
+    def next_key(self, key: int) -> int:
+        """The least key from this one on whose time is finite; or -1."""
+        levels, level = self.levels, 0
+        while key < levels[level + 1] - levels[level]:
+            if self.times[levels[level] + key] < math.inf:
+                if level == 0:
+                    return key
+                level, key = level - 1, key * BLOCK
+            elif (key + 1) % BLOCK == 0 and level + 2 < len(levels):
+                level, key = level + 1, (key + 1) >> 3
+            else:
+                key += 1
+        return -1
+
 
 class Heap(Struct):
     """Any number of labelled times, in a binary heap."""

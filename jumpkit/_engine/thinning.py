@@ -15,6 +15,7 @@ STEADY, GIVEN, DERIVED = 0, 1, 2
 _SLACK = 1e-9  # A rate and its bound may be one formula, rounded in two ways.
 _MOST_WASTE = 1.0  # Expected rejections in a window, past which it is cut.
 _SLIVER = 1024.0  # Instants at a pole, in which only the rate's integral is right.
+_BY_THE_RATE = -1.0  # The width after a pole, which windows that doubled would be slow to leave.
 
 
 class Bounds(Struct):
@@ -105,7 +106,10 @@ class Bounds(Struct):
     @kernel
     def _derive(self, run: Run, jump: int) -> tuple[float, float, float]:
         reach, shortest = run.reach(self.enclosures.watched[jump]), run.instant()
-        width = max(min(self.widths[jump], reach - run.now), shortest)
+        width = self.widths[jump]
+        if width == _BY_THE_RATE:
+            width = 0.99 * _MOST_WASTE / abs(run.peek(run.rates, jump, run.now))
+        width = max(min(reach - run.now, width), shortest)
         while True:
             until = min(run.now + width, reach) if width < reach - run.now else reach
             upper = run.enclose(self.enclosures, jump, run.now, until)
@@ -120,14 +124,17 @@ class Bounds(Struct):
             if not loose or width <= shortest:
                 break
             width = self.widths[jump] = max(0.5 * width, shortest)
-        if waste < 0.25 * _MOST_WASTE or lower > 0.75 * upper:
+            if upper == math.inf and run.peek(run.rates, jump, run.now) == math.inf:
+                width = shortest
+        tight = waste < 0.25 * _MOST_WASTE or lower > 0.75 * upper
+        if tight and self.widths[jump] != _BY_THE_RATE:
             self.widths[jump] = max(self.widths[jump], 2.0 * width)
         if loose and not upper < math.inf and not run.is_mass_action(jump):
             width = min(_SLIVER * shortest, reach - run.now)
             mass = run.mass_of_pole(jump, width)
             beyond = run.enclose(self.enclosures, jump, run.now + width, run.now + 2.0 * width)
             if mass >= 0.0 and beyond < math.inf and width > 0.0:  # Spread it evenly.
-                self.widths[jump] = width
+                self.widths[jump] = _BY_THE_RATE
                 return mass / width, mass / width, run.now + width
         if loose:
             rate = run.rate(jump)

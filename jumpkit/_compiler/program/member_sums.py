@@ -9,11 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jumpkit._compiler.expr.graph import OPERATIONS, Expr, argument, load, rebuild, rewrite, walk
+from jumpkit._compiler.expr.graph import (
+    OPERATIONS,
+    Expr,
+    argument,
+    constant,
+    load,
+    rebuild,
+    rewrite,
+    walk,
+    where,
+)
 from jumpkit._compiler.frontend.storage import Storage
 from jumpkit._native.struct import Floats, Ints
 
-_VARIABLE = argument(0)
+_VARIABLE, _ONE = argument(0), constant(1.0)
 _LARGEST_SIGNAL = 64  # Nodes.
 
 
@@ -120,24 +130,41 @@ def _term(x: Expr, storage: Storage) -> _Term | None:
     variables = storage.problem._state.stop
     factor: float | Floats = 1.0
     parameter: int | Ints | None = None
-    while x.op in ("multiply", "where"):
-        if x.op == "where":  # A row that is shorter than others is filled up with zeros.
+    gate = constant(True)
+    while x.op in ("multiply", "divide", "where") or _is_weight(x, variables):
+        if x.op == "where":
             has, value, filler = x.args
-            if not (has.op == "const" and filler.is_number and filler.payload == 0):
+            if not (filler.is_number and filler.payload == 0):
                 break
-            x, factor = value, factor * has.payload
+            if has.op == "const":  # A row that is shorter than others is filled up with zeros.
+                x, factor = value, factor * has.payload
+            else:
+                x, gate = value, gate & has
             continue
-        weight, value = sorted(x.args, key=lambda arg: not _is_weight(arg, variables))
+        weight, value = _weight_and_rest(x, variables)
+        if weight is _ONE and value is _ONE:
+            break
         if weight.op == "const" and np.isfinite(weight.payload).all():
             x, factor = value, factor * weight.payload
         elif _is_weight(weight, variables) and weight.op == "load" and parameter is None:
             x, parameter = value, weight.payload
         else:
             break
-    if (variable := _only_variable(x, variables)) is None:
+    signal = where(gate, x, 0.0)
+    if (variable := _only_variable(signal, variables)) is None:
         return None
     parameter = storage.one if parameter is None else parameter
-    return _Term(_replaced(x, variable, _VARIABLE), variable.payload, factor, parameter)
+    return _Term(_replaced(signal, variable, _VARIABLE), variable.payload, factor, parameter)
+
+
+def _weight_and_rest(x: Expr, variables: int) -> tuple[Expr, Expr]:
+    """Two factors of `x`, of which the first is a weight if either is."""
+    if x.op == "divide":
+        return (1.0 / x.args[1], x.args[0]) if x.args[1].op == "const" else (x, _ONE)
+    if x.op != "multiply":
+        return x, _ONE
+    first, second = x.args
+    return (first, second) if _is_weight(first, variables) else (second, first)
 
 
 def _is_weight(x: Expr, variables: int) -> bool:

@@ -11,7 +11,7 @@ RNG = np.random.default_rng(0)
 EDGES = (RNG.random((SIZE, SIZE)) < 0.12) & ~np.eye(SIZE, dtype=bool)
 NEAR = [np.flatnonzero(row) for row in EDGES]
 W = EDGES * RNG.random((SIZE, SIZE))
-DENSE = RNG.normal(size=(SIZE, SIZE))
+SIGNED = EDGES * RNG.normal(size=(SIZE, SIZE))
 
 
 def epidemic(force, **more):
@@ -36,9 +36,9 @@ MODELS = {
     "a list of neighbours": epidemic(lambda i, u, p: p.beta * u.x[NEAR[i]].sum()),
     "a loop": epidemic(lambda i, u, p: sum(p.beta * (u.x[j] == 1) for j in NEAR[i])),
     "weights": epidemic(lambda i, u, p: W[i] @ u.x),
-    "a dense matrix": epidemic(lambda i, u, p: np.exp(0.2 * (DENSE @ u.x)[i])),
+    "weights of either sign": epidemic(lambda i, u, p: np.exp(0.2 * (SIGNED @ u.x)[i])),
     "weights that a callback changes": epidemic(
-        lambda i, u, p: p.W[i] @ u.x, callbacks=jk.At(1, lockdown)
+        lambda i, u, p: sum(p.W[i, j] * u.x[j] for j in NEAR[i]), callbacks=jk.At(1, lockdown)
     ),
     "a computed index, after a delay": epidemic(lambda i, u, p: W[i] @ u.x).extend(
         jumps=[jk.Jump(10, imported, delay=0.2), jk.MassActionJump("0 -> n", 1)]

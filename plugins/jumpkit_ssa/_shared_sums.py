@@ -32,10 +32,17 @@ _FEWEST_READERS = 32
 
 
 class _Found(NamedTuple):
-    """The rates, with a slot in place of each long sum; and by slot, the terms of the sums."""
+    """The rates, with a slot in place of each long sum; and by slot, the terms of the sums.
+
+    Attributes:
+        reads: How many variables outside the flow a rate still reads, on average.
+        terms: How many terms there are for each variable.
+    """
 
     rates: Graphs
     sums: dict[int, list[Expr]]
+    reads: float
+    terms: float
 
 
 def _found(program: Program) -> _Found | None:
@@ -51,9 +58,17 @@ def _found(program: Program) -> _Found | None:
         regions = filter(None, map(region_read, walk(graphs)))
         if readers < _FEWEST_READERS or any(x.start < program.n_variables for x in regions):
             return None
-        return _Found([(p.numbers, x) for p, x in zip(rates.pieces, graphs, strict=True)], sums)
+        pieces = [(piece.numbers, x) for piece, x in zip(rates.pieces, graphs, strict=True)]
+        reads = sum(np.size(numbers) * _plain_reads(x, program) for numbers, x in pieces)
+        terms = sum(map(len, sums.values()))
+        return _Found(pieces, sums, reads / program.n_jumps, terms / program.n_variables)
 
     return program.once(_found, find)
+
+
+def _plain_reads(rate: Expr, program: Program) -> int:
+    slots = (np.max(x.payload) for x in walk([rate]) if x.op == "load")
+    return sum(slot < program.n_variables and not program.continuous[slot] for slot in slots)
 
 
 def _tables(program: Program) -> tuple[Brackets, Terms, Enclosures]:
@@ -110,8 +125,9 @@ class SharedSums(Aggregator):
 
     def cost(self, problem: JumpProblem) -> float:
         program = compile_problem(problem)
-        dense = program.mean_degree >= _FEWEST_READERS / 2
-        return 20.0 + 3.0 * len(program.system.slots) if dense else math.inf
+        if program.mean_degree < _FEWEST_READERS / 2 or (found := _found(program)) is None:
+            return math.inf
+        return 20.0 + 3.0 * len(program.system.slots) + 0.5 * found.reads**2 + 5 * found.terms
 
     def prepare(self, program: Program) -> Scheduler:
         brackets, terms, flowing = program.once(_tables, lambda: _tables(program))

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.linalg import expm
 
 import jumpkit as jk
+from jumpkit.plugin import compile_problem, walk
 from jumpkit.testing import assert_law, assert_mean, assert_same_law
 
 SIZE = 36
@@ -111,8 +113,6 @@ def test_events_that_read_the_flow_and_the_time_rescale_to_poisson():
 
 
 def test_a_linear_network_has_the_mean_of_its_matrix_exponential():
-    from scipy.linalg import expm
-
     jumps = [
         jk.JumpFamily(SIZE, lambda i, u, p, t: 2 * t * (p.C[i] @ u.x), {"x": 1}),
         jk.JumpFamily(SIZE, lambda i, u, p, t: 0.5 * u.x[i], {"x": -1}),
@@ -158,3 +158,11 @@ def test_neither_watching_nor_pausing_nor_other_paths_change_a_path(problem):
     for t in np.linspace(0.1, problem.tspan[1], 7):
         run.advance(t)
     assert run.u.n == whole["n"][-1]
+
+
+def test_a_row_of_a_small_product_costs_what_the_product_of_a_row_does():
+    sizes = [
+        len(walk([compile_problem(epidemic(force)).rates.pieces[0].rate]))
+        for force in (by_contact, lambda i, u, p, t: (p.C @ u.x)[i])
+    ]
+    assert sizes[0] == sizes[1]

@@ -21,7 +21,8 @@ from jumpkit._compiler.expr.graph import (
 from jumpkit._model.types import Array
 from jumpkit._native.struct import Flags, Ints
 
-_DEPTH = 8  # Expressions are alike if they differ only in their leaves, down to this depth.
+_LEVEL = 20  # What an argument counts for. The earlier terms of a sum count for 1.
+_DEPTH = 8 * _LEVEL  # Expressions are alike if they differ only in their leaves, down to here.
 _EXACT_UP_TO, _PADDING = 12, 1.25
 _SHORTEST_SUM = 12
 _SPARSE_BELOW = 0.6  # The share of the terms that are not zero.
@@ -67,8 +68,10 @@ def _form(x: Expr, depth: int, memo: dict[Hashable, int]) -> int:
     if (x.key, depth) not in memo:
         if x.op in ("const", "load"):
             parts: Hashable = (x.op, x.boolean, None)
-        elif depth:
-            parts = (x.op, x.payload, tuple(_form(arg, depth - 1, memo) for arg in x.args))
+        elif depth > 0:
+            steps = (1, _LEVEL) if x.op == "add" else [_LEVEL] * len(x.args)
+            below = zip(x.args, steps, strict=True)
+            parts = (x.op, x.payload, *[_form(arg, depth - step, memo) for arg, step in below])
         else:
             parts = x.key
         memo[x.key, depth] = memo.setdefault(parts, len(memo))

@@ -91,7 +91,7 @@ from jumpkit._native.struct import (
     kernel,
     rare_kernel,
 )
-from jumpkit._ode.decay import leak_after
+from jumpkit._ode.closed_forms import flow_after, flow_courses, has_closed_form
 from jumpkit._ode.flow import MAX_DEGREE, Flow
 from jumpkit._ode.integrators import Integrator
 from jumpkit._ode.leaks import Leaks
@@ -195,13 +195,15 @@ _INNER_PARTS = [
     "evaluate",
     "exponential_of",
     "fail_with",
+    "flow_after",
+    "flow_courses",
     "from_bits",
     "give_mark",
+    "has_closed_form",
     "integrator_for",
     "jacobian",
     "jumps_with",
     "kernel_envelope",
-    "leak_after",
     "leaks_of",
     "ledger",
     "load",

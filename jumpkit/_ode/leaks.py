@@ -1,6 +1,7 @@
 """A flow whose variables each have a time of their own.
 
-Either they all follow `x' = a x + b`, which is solved here in closed form, or they lie in `Blocks`.
+Either they all follow `x' = a x + b`, which is solved here in closed form, or they are `coupled`:
+in `Cascades`, which have a closed form too, or in `Blocks`, which take steps.
 """
 
 import math
@@ -12,6 +13,7 @@ from jumpkit._compiler.codegen.emit import Body, Routines, emit
 from jumpkit._compiler.expr.facts import slots_named
 from jumpkit._compiler.expr.graph import Expr, walk
 from jumpkit._compiler.program.blocks import blocks_of
+from jumpkit._compiler.program.cascades import cascades_of
 from jumpkit._compiler.program.leaks import leaks_of
 from jumpkit._compiler.program.program import Program
 from jumpkit._compiler.program.touches import BySlot, Touches
@@ -29,6 +31,7 @@ from jumpkit._native.struct import (
     rare_kernel,
 )
 from jumpkit._ode.blocks import Blocks
+from jumpkit._ode.cascades import Cascades
 from jumpkit._ode.decay import after
 
 _RATE, _DRIVE, _LEVEL, _WIDTH = range(4)
@@ -69,6 +72,8 @@ class Leaks(Struct):
     probes: Routines
     by_slot: BySlot
     blocks: Blocks
+    cascades: Cascades
+    coupled: bool
     ranged: bool = False
     low: float = -math.inf
     high: float = math.inf
@@ -78,6 +83,7 @@ class Leaks(Struct):
         """Those of a program whose flow has this form; without a program, none."""
         leaks = program and leaks_of(program)
         blocks = blocks_of(program) if program and not leaks else None
+        cascades = cascades_of(program) if program else None
         lines, slots = leaks.lines if leaks else [], np.empty(0, np.int64)
         touches, component = _UNTOUCHED, np.empty(0, np.int32)
         if program and (graphs := leaks or blocks):
@@ -113,7 +119,9 @@ class Leaks(Struct):
             harmless=touches.harmless,
             probes=probes,
             by_slot=touches.by_slot,
-            blocks=Blocks.of(program, blocks),
+            blocks=Blocks.of(program, None if cascades else blocks),
+            cascades=Cascades.of(program, cascades),
+            coupled=bool(blocks),
         )
 
     @kernel
@@ -123,6 +131,9 @@ class Leaks(Struct):
             self.since[k] = t
         if self.blocks.size:
             self.blocks.solver.start(values, t)
+        elif self.coupled:
+            for k in range(self.size):
+                self.cascades.tune(k, values)
         else:
             for k in range(self.size if self.stride else min(self.size, 1)):
                 self._tune(k, values, frame)
@@ -132,7 +143,7 @@ class Leaks(Struct):
     @kernel
     def find_range(self, values: Floats) -> None:
         """Make `low` and `high` as tight as they can be, and keep them true from now on."""
-        self.ranged = not self.blocks.size
+        self.ranged = not self.coupled
         self.low, self.high = (math.inf, -math.inf) if self.ranged else (-math.inf, math.inf)
         for k in range(self.size if self.ranged else 0):
             self._admit(values[self.slot(k)])
@@ -160,8 +171,10 @@ class Leaks(Struct):
     @inline_kernel
     def value(self, k: int, values: Floats, t: float) -> float:
         """Component `k` at the time `t`."""
-        if self.blocks.size:
-            return self.blocks.value(k, t)
+        if self.coupled:
+            if self.blocks.size:
+                return self.blocks.value(k, t)
+            return self.cascades.value(k, values, t - self.since[k])
         line = self.lines[self.stride * k :]
         return after(
             values[self.slot(k)], line[_RATE], line[_DRIVE], line[_LEVEL], t - self.since[k]
@@ -169,7 +182,7 @@ class Leaks(Struct):
 
     @inline_kernel
     def course(self, k: int, values: Floats, t: float) -> tuple[float, float, float]:
-        """Component `k`, which is in no block, at the time `t`; its `a`; and its derivative."""
+        """Component `k`, which is not coupled, at the time `t`; its `a`; and its derivative."""
         line = self.lines[self.stride * k :]
         x = values[self.slot(k)] if t == self.since[k] else self._later(k, values, t)
         a = line[_RATE]
@@ -182,8 +195,10 @@ class Leaks(Struct):
     @inline_kernel
     def span(self, k: int, values: Floats, first: float, last: float) -> tuple[float, float]:
         """Bounds on component `k` between two times, which for a block lie in its step."""
-        if self.blocks.size:
-            return self.blocks.span(k, first, last)
+        if self.coupled:
+            if self.blocks.size:
+                return self.blocks.span(k, first, last)
+            return self.cascades.span(k, values, first - self.since[k], last - first)
         line = self.lines[self.stride * k :]
         early = values[self.slot(k)] if first == self.since[k] else self.value(k, values, first)
         settled = line[_RATE] * (last - first) < _SETTLED_BELOW
@@ -201,7 +216,7 @@ class Leaks(Struct):
     @inline_kernel
     def bring(self, components: Indices, values: Floats, t: float) -> None:
         """Bring some components to the time `t`."""
-        if self.stride or self.first < 0 or self.blocks.size:
+        if self.stride or self.first < 0 or self.coupled:
             for k in components:
                 self._bring_one(k, values, t)
             return
@@ -217,7 +232,11 @@ class Leaks(Struct):
 
     @inline_kernel
     def _bring_one(self, k: int, values: Floats, t: float) -> None:
-        if self.since[k] != t:
+        if self.since[k] == t:
+            return
+        if self.cascades.size:
+            self.cascades.bring(k, values, self.since, t)
+        else:
             values[self.slot(k)] = self.value(k, values, t)
             self.since[k] = t
 
@@ -276,6 +295,9 @@ class Leaks(Struct):
         for k in components:
             if self.blocks.size:
                 self.blocks.restart(k, t)
+            elif self.coupled:
+                if not self.cascades.fixed:
+                    self.cascades.tune(k, values)
             else:
                 self._tune(k, values, frame)
                 self._admit_end(k)
@@ -284,8 +306,9 @@ class Leaks(Struct):
     def show(self, values: Floats, t: float) -> None:
         """Put the values of the time `t` in all the slots, until `hide`. No path changes by it."""
         for k in range(self.size):
-            self.kept[k] = values[self.slot(k)]
-            values[self.slot(k)] = self.value(k, values, t)
+            self.kept[k] = self.value(k, values, t)
+        for k in range(self.size):
+            self.kept[k], values[self.slot(k)] = values[self.slot(k)], self.kept[k]
 
     @kernel
     def hide(self, values: Floats) -> None:
@@ -296,8 +319,9 @@ class Leaks(Struct):
     def show_read(self, jump: int, values: Floats, t: float) -> None:
         """As `show`, for what the rate of `jump` reads."""
         for k in self.read[jump]:
-            self.kept[k] = values[self.slot(k)]
-            values[self.slot(k)] = self.value(k, values, t)
+            self.kept[k] = self.value(k, values, t)
+        for k in self.read[jump]:
+            self.kept[k], values[self.slot(k)] = values[self.slot(k)], self.kept[k]
 
     @kernel
     def hide_read(self, jump: int, values: Floats) -> None:

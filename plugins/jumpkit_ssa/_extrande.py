@@ -55,8 +55,8 @@ _CAREFUL_CANDIDATES = 256  # After a search for a horizon has failed, until the 
 class Extrande(Aggregator):
     """Thin the direct method, against bounds that hold up to a horizon.
 
-    Choose it for up to a few dozen jumps whose rates follow the time, a table, or variables that
-    each obey `x' = a x + b`. It derives the bounds, and runs the paths of an ensemble in the lanes
+    Choose it for up to a few dozen jumps whose rates follow the time, a table, or a linear flow
+    with no feedback. It derives the bounds, and runs the paths of an ensemble in the lanes
     of the processor's vector registers.
 
     Cost per candidate: O(M) for M jumps.
@@ -86,7 +86,7 @@ class Extrande(Aggregator):
             return None
         return (
             "it needs a few dozen jumps at most, traced and with no bounds of your own, and no "
-            "flow but one in which each variable follows x' = a x + b"
+            "flow but a linear one with no feedback"
         )
 
     def cost(self, problem: JumpProblem) -> float:

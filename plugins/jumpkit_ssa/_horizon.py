@@ -26,9 +26,10 @@ from jumpkit.plugin import (
     emit,
     emit_one,
     enclose,
+    flow_courses,
+    has_closed_form,
     inline_kernel,
     kernel,
-    leaks_of,
     load,
     rebuild,
     region_read,
@@ -56,7 +57,6 @@ class Envelope(NamedTuple):
 
     Attributes:
         first: The first of the horizon's `size` slots.
-        lines: By slot, the `a` and `b` of a variable that follows `x' = a x + b`.
         ranges: Stores the ranges of the parts that only the time moves.
         sums: The running sums of the `upper` bounds.
         valid: That every rate is a number, 0 or more, up to the horizon.
@@ -64,7 +64,6 @@ class Envelope(NamedTuple):
 
     first: int
     size: int
-    lines: dict[int, tuple[Expr, Expr]]
     ranges: Body
     rates: list[Expr]
     lower: list[Expr]
@@ -84,7 +83,7 @@ def has_envelope(program: Program) -> bool:
         return False
     if rates.computed_slots and not _reads_only_fixed_tables(program):
         return False
-    return not len(slots) or leaks_of(program) is not None
+    return not len(slots) or has_closed_form(program)
 
 
 def _reads_only_fixed_tables(program: Program) -> bool:
@@ -100,9 +99,7 @@ def envelope_of(program: Program) -> Envelope:
 
 def _envelope(program: Program) -> Envelope:
     rates = [program.rates.expression(jump) for jump in range(program.n_jumps)]
-    graphs, slots = leaks_of(program), program.system.slots
-    lines = {int(slots[k]): (a, b) for k, a, b in graphs.lines} if graphs else {}
-    parts = _timed_parts(rates, {*program.writes.items.tolist(), *lines})
+    parts = _timed_parts(rates, {*program.writes.items.tolist(), *program.system.slots.tolist()})
     first = program.storage.reserve(size := _RANGES + 2 * len(parts))
     places = {part.key: first + _RANGES + 2 * k for k, part in enumerate(parts)}
     stores = []
@@ -117,7 +114,7 @@ def _envelope(program: Program) -> Envelope:
     known = [each.low == each.low for each in ranges.values()]
     if TIME.key in places:  # What has passed need not be bounded.
         ranges[places[TIME.key]] = Interval(TIME, ranges[places[TIME.key]].high)
-    ranges |= {slot: _course(load(slot), *lines[slot], load(first + REACH)) for slot in lines}
+    ranges |= flow_courses(program, load(first + REACH) - GIVEN)
     lower, upper = [], []
     for rate in _with_slots(rates, places):
         found, doubt = enclose(rate, lambda x: ranges.get(x.payload) if x.op == "load" else None)
@@ -126,7 +123,7 @@ def _envelope(program: Program) -> Envelope:
     sums = running_sums(upper)
     tests = [*known, *(each >= 0.0 for each in lower), sums[-1] < math.inf]
     valid = functools.reduce(operator.and_, tests)
-    return Envelope(first, size, lines, Body(stores=stores), rates, lower, upper, sums, valid)
+    return Envelope(first, size, Body(stores=stores), rates, lower, upper, sums, valid)
 
 
 def _timed_parts(rates: list[Expr], changing: set[int]) -> list[Expr]:
@@ -150,19 +147,6 @@ def _with_slots(rates: list[Expr], places: dict[int, int]) -> list[Expr]:
         else:
             new[x.key] = rebuild(x, (new[arg.key] for arg in x.args))
     return [new[rate.key] for rate in rates]
-
-
-def _course(x: Expr, a: Expr, b: Expr, reach: Expr) -> Interval:
-    """Where `x' = a x + b` may go until `reach`. It needs no exponential.
-
-    A decay is slower than its tangent, and stops at its level. Growth is slower than Pade's
-    approximation of it.
-    """
-    time = reach - GIVEN
-    power, tangent = a * time, (a * x + b) * time
-    grown = tangent / where(power < 2.0, 1.0 - 0.5 * power, 0.0)
-    far = where(power <= -0.99, -b / a, x + where(a > 0.0, grown, tangent))
-    return Interval(where(far >= x, x, far), where(far <= x, x, far))
 
 
 class Horizon(Struct):

@@ -21,7 +21,7 @@ from jumpkit.plugin import (
     argument,
     constant,
     emit_series,
-    leak_after,
+    flow_after,
     load,
     region_read,
     rewrite,
@@ -99,7 +99,11 @@ def changing(program: Program, thinned: bool) -> list[int]:
     slots = set(program.writes.items.tolist())
     if thinned:
         envelope = envelope_of(program)
-        slots |= {*envelope.lines, envelope.first + CREDIT, envelope.first + REJECTIONS}
+        slots |= {
+            *program.system.slots.tolist(),
+            envelope.first + CREDIT,
+            envelope.first + REJECTIONS,
+        }
     return sorted(slots)
 
 
@@ -117,13 +121,17 @@ class _Lane:
 
     def at(self, now: Expr, moved: Mapping[int, Expr]) -> Callable[[Expr], Expr]:
         """Turns a graph of the model into its value at `now`, when some slots have `moved`."""
+        return lambda graph: rewrite([graph], self.leaves(now, moved))[0]
+
+    def leaves(self, now: Expr, moved: Mapping[int, Expr]) -> Callable[[Expr], Expr]:
+        """The same, node by node. `now` is also what the graph is `GIVEN`."""
 
         def leaf(x: Expr) -> Expr:
             if x.op == "load":
                 return moved[x.payload] if x.payload in moved else self.read(x.payload)
             return self.origin + now if x is TIME else now if x is GIVEN else x
 
-        return lambda graph: rewrite([graph], leaf)[0]
+        return leaf
 
     def resolves(self, total: Expr) -> Expr:
         """That the clock has the digits for waits at this rate."""
@@ -189,10 +197,8 @@ def _thinned_turn(program: Program, lane: _Lane) -> _Turn:
     inside = drawn < own[UNTIL]
     candidate = where(inside, drawn, own[UNTIL])
     elapsed = (lane.origin + candidate) - (lane.origin + lane.now)
-    moved = {
-        slot: leak_after(lane.read(slot), present(a), present(b), elapsed)
-        for slot, (a, b) in envelope.lines.items()
-    }
+    flowed = flow_after(program, GIVEN)
+    moved = dict(zip(flowed, rewrite(flowed.values(), lane.leaves(elapsed, {})), strict=True))
     later, picks, bounded = lane.at(candidate, moved), [], []
     for jump in range(program.n_jumps):
         within = level - sums[jump - 1] if jump else level

@@ -30,6 +30,7 @@ from jumpkit.plugin import (
     constant,
     enclose,
     evaluate,
+    has_closed_form,
     inline_kernel,
     kernel,
     leaks_of,
@@ -49,11 +50,12 @@ _CANDIDATES_PER_BOUND = 2.0  # What a new bound and its candidate cost, in candi
 
 @dataclass(frozen=True)
 class ClosedForm(Aggregator):
-    """`coevolve`, for a flow in which each variable follows `x' = a x + b` on its own.
+    """`coevolve`, for a flow in which each variable follows `x' = a x + b`.
 
     Leaks, ages and exponential growth have that form. `a` and `b` may read the parameters and the
-    variables that only jumps change. Each variable keeps its own time, and is moved, exactly, only
-    when a rate or an affect needs it. There is no ODE step and no tolerance.
+    variables that only jumps change. `b` may also be linear in earlier variables, in a cascade of
+    up to six, as in an alpha synapse. Each variable or cascade keeps its own time, and is moved,
+    exactly, only when a rate or an affect needs it. There is no ODE step and no tolerance.
 
     Cost per candidate: O(d + log M) for M jumps, d of them updated, whatever the size of the flow.
 
@@ -73,10 +75,10 @@ class ClosedForm(Aggregator):
     catches_up = True
 
     def objection(self, problem: JumpProblem) -> str | None:
-        if problem.flow is None or leaks_of(compile_problem(problem)) is None:
+        if problem.flow is None or not has_closed_form(compile_problem(problem)):
             return (
-                "it needs a flow in which each variable follows x' = a x + b on its own, traced "
-                "rates and conditions, and no equality in the time or the flow"
+                "it needs a linear flow in short chains with no feedback, traced rates and "
+                "conditions, and no equality in the time or the flow"
             )
         return super().objection(problem)
 
@@ -149,12 +151,10 @@ def _has_ceiling(program: Program) -> bool:
     def anywhere(leaf: Expr) -> Interval | None:
         if leaf.op != "load" or np.min(leaf.payload) >= program.n_variables:
             return None
-        if program.continuous[leaf.payload].all():
+        if leaks_of(program) and program.continuous[leaf.payload].all():
             return None
         return Interval(constant(-_FAR), constant(_FAR))
 
-    if leaks_of(program) is None:
-        return False
     rates, start = program.rates, program.problem.tspan[0]
     values = program.storage.initial_values(program.problem)
     for numbers, rate, _ in rates.pieces:

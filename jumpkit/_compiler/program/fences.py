@@ -7,8 +7,9 @@ import numpy as np
 
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
 from jumpkit._compiler.expr.facts import slots_named
-from jumpkit._compiler.expr.graph import Expr, Places, walk
-from jumpkit._compiler.program.leaks import leaks_of, linear_in
+from jumpkit._compiler.expr.graph import Expr, Places
+from jumpkit._compiler.program.leaks import leaks_of
+from jumpkit._compiler.program.linearity import Forms
 from jumpkit._native.struct import Indices, Ints, Struct
 
 if TYPE_CHECKING:
@@ -51,11 +52,9 @@ def fences_of(program: "Program") -> Fences:
 
 def _fences(condition: Expr, program: "Program") -> Iterator[tuple[Places, Expr, Expr]]:
     for gap in _gaps(condition):
-        for x in walk([gap]):
-            if x.op == "load" and np.max(x.payload) < program.n_variables:
-                flows = program.continuous[x.payload].all()
-                if flows and (line := linear_in(gap, x.payload, program.continuous, {})):
-                    yield x.payload, *line
+        if (form := Forms(program.continuous).of(gap)) and len(form.slots) == 1:
+            [(key, slots)] = form.slots.items()
+            yield slots, form.weights[key], form.offset
 
 
 def _gaps(condition: Expr) -> Iterator[Expr]:

@@ -1,0 +1,82 @@
+"""The solution of `y' = A y` for a lower triangular `A`, and bounds on it, as graphs.
+
+The exponential is found by scaling and squaring (Higham 2005, doi:10.1137/04061101X), which divides
+by no difference of rates, so equal time constants are nothing special. The scale is fixed, so that
+there is no branch. That serves however stiff the block is, since we start from the reciprocal of
+the series of exp(-W): a mode that it cannot follow has died out, in it as in truth.
+"""
+
+import math
+from typing import TypeAlias
+
+from jumpkit._compiler.expr.graph import Expr, apply, constant, where
+from jumpkit._compiler.expr.interval_rules import Interval
+from jumpkit._ode.decay import HIGHEST_POWER, farthest
+
+Matrix: TypeAlias = dict[tuple[int, int], Expr]
+"""The entries that are not zero. Variable 0 is the constant 1, and has no row."""
+
+_ORDER, _SQUARINGS = 5, 12
+_WHOLE_SQUARINGS = 4  # The last ones. Before them we square exp(W) - 1, to keep its digits.
+_ZERO, _ONE, _FAR = constant(0.0), constant(1.0), 1e150
+
+
+def state_after(matrix: Matrix, state: list[Expr], elapsed: Expr) -> list[Expr]:
+    """The variables from 1 on, some time later."""
+    size, step = len(state), elapsed * 2.0**-_SQUARINGS
+    power = _rise({place: entry * step for place, entry in matrix.items()}, size)
+    diagonal = [power.pop((i, i), _ZERO) for i in range(size + 1)]
+    for left in range(_SQUARINGS, 0, -1):
+        if left == _WHOLE_SQUARINGS:
+            diagonal = [1.0 + each for each in diagonal]
+        shifted = [2.0 + each for each in diagonal] if left > _WHOLE_SQUARINGS else diagonal
+        outer = {(i, j): x * (shifted[i] + diagonal[j]) for (i, j), x in power.items()}
+        power = _sum(outer, _product(power, power))
+        diagonal = [a * b for a, b in zip(diagonal, shifted, strict=True)]
+    later, before = [], [_ONE, *state]
+    for i in range(1, size + 1):
+        inputs = (x * before[j] for (row, j), x in sorted(power.items()) if row == i)
+        value = sum(inputs, diagonal[i] * before[i])
+        overflows = matrix.get((i, i), _ZERO) * elapsed > HIGHEST_POWER
+        later.append(where(overflows & ((before[i] != 0.0) | (value != 0.0)), math.inf, value))
+    return later
+
+
+def _rise(scaled: Matrix, size: int) -> Matrix:
+    """exp(W) - 1, which is N / (1 - N) for N = 1 - exp(-W)."""
+    fall: Matrix = {}
+    for order in range(_ORDER, 0, -1):
+        term = constant(-((-1.0) ** order) / math.factorial(order))
+        fall = _product(scaled, _sum(fall, {(i, i): term for i in range(size + 1)}))
+    rise: Matrix = {}
+    for i in range(1, size + 1):  # By forward substitution.
+        row = {place: x for place, x in fall.items() if place[0] == i}
+        scale = 1.0 / (1.0 - row.get((i, i), _ZERO))
+        rise |= {place: x * scale for place, x in _sum(row, _product(row, rise)).items()}
+    return rise
+
+
+def _sum(a: Matrix, b: Matrix) -> Matrix:
+    return a | b | {place: a[place] + b[place] for place in a if place in b}
+
+
+def _product(a: Matrix, b: Matrix) -> Matrix:
+    total: Matrix = {}
+    for i, k in sorted(a):
+        total = _sum(total, {(i, j): a[i, k] * b[row, j] for row, j in b if row == k})
+    return total
+
+
+def courses(matrix: Matrix, state: list[Expr], duration: Expr) -> list[Interval]:
+    """Where each variable may go within some time: between two leaks, with its extreme inputs."""
+    found: list[Interval] = []
+    for i, x in enumerate(state, 1):
+        least = most = matrix.get((i, 0), _ZERO)
+        for j, source in enumerate(found, 1):
+            if (i, j) in matrix:
+                ends = [matrix[i, j] * end for end in source]
+                least, most = least + apply("smaller", *ends), most + apply("larger", *ends)
+        low, high = (farthest(x, matrix.get((i, i), _ZERO), b, duration) for b in (least, most))
+        low, high = where(low > -math.inf, low, -_FAR), where(high < math.inf, high, _FAR)
+        found.append(Interval(apply("smaller", x, low), apply("larger", x, high)))
+    return found

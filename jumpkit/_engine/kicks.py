@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from jumpkit._compiler.program.blocks import blocks_of
 from jumpkit._compiler.program.callbacks import NO_EFFECT
+from jumpkit._compiler.program.cascades import cascades_of
 from jumpkit._compiler.program.fences import fences_of
 from jumpkit._compiler.program.leaks import leaks_of
 from jumpkit._compiler.program.program import Program
@@ -13,15 +15,18 @@ from jumpkit._engine.affects import alert, change_state, record
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import FINISHED
 from jumpkit._native.struct import Flags, kernel, rare_kernel
+from jumpkit._ode.closed_forms import has_closed_form
 
 
 def kicks_of(program: Program) -> Flags:
     """The jumps that start no delay, and change no equation and no threshold."""
-    count, leaks = program.n_jumps, leaks_of(program)
-    if leaks is None or program.uses_history:
+    count, graphs = program.n_jumps, leaks_of(program) or blocks_of(program)
+    if graphs is None or not has_closed_form(program) or program.uses_history:
         return np.zeros(count, bool)
-    touches = leaks.touches
-    kicks = ~touches.sweeping & (touches.retuned.lengths() == 0)
+    touches, cascades = graphs.touches, cascades_of(program)
+    kicks = ~touches.sweeping
+    if not (cascades and cascades.fixed):
+        kicks &= touches.retuned.lengths() == 0
     kicks &= program.triggers.delayed == NO_EFFECT
     for numbers, _ in touches.probes:
         kicks[numbers] = False

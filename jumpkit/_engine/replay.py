@@ -39,8 +39,10 @@ class Record(NamedTuple):
     tolerances: tuple[float, ...] = ()  # Of those steps.
 
     def with_plain_rows(self, times: Floats) -> "Record":
-        """A record that has no steps, with a row at each of these times as well."""
+        """A record that has no steps, with a row at each of these times in its span as well."""
         places = np.searchsorted(self.times, times)
+        new = self.times[places] != times
+        places, times = places[new], times[new]
         marks = np.insert(self.marks, places, np.nan) if len(self.marks) else self.marks
         causes = np.insert(self.causes, places, PLAIN_ROW)
         return self._replace(times=np.insert(self.times, places, times), causes=causes, marks=marks)

@@ -5,7 +5,6 @@ from typing import Self
 import numpy as np
 
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
-from jumpkit._compiler.expr.facts import reads_any
 from jumpkit._compiler.expr.graph import TIME, argument, load
 from jumpkit._compiler.program.cascades import CascadeGraphs
 from jumpkit._compiler.program.program import Program
@@ -48,12 +47,9 @@ class Cascades(Struct):
         slots, places = graphs[:2] if graphs else (np.zeros((0, 0), int), np.empty(0, int))
         (count, size), components = slots.shape, np.full(slots.size, -1, np.int32)
         components[places] = np.arange(len(places))
+        width, entries, motion = 0, emit([], 0), emit([], 0)
         if program and graphs:
-            width, entries, motion, fixed = program.once(
-                _compiled, lambda: _compiled(program, graphs)
-            )
-        else:
-            width, entries, motion, fixed = 0, emit([], 0), emit([], 0), True
+            width, entries, motion = program.once(_compiled, lambda: _compiled(graphs))
         blocks, positions = np.divmod(places, max(size, 1))
         return cls(
             size=size,
@@ -64,7 +60,7 @@ class Cascades(Struct):
             positions=positions,
             matrices=np.zeros(count * width),
             entries=entries,
-            fixed=fixed,
+            fixed=graphs is None or graphs.fixed,
             motion=motion,
             state=np.zeros(3 * size),
             frame=Frame.new(),
@@ -109,7 +105,7 @@ class Cascades(Struct):
             self.motion.run(_ADVANCE, matrix, elapsed, self.state, self.frame)
 
 
-def _compiled(program: Program, graphs: CascadeGraphs) -> tuple[int, Routines, Routines, bool]:
+def _compiled(graphs: CascadeGraphs) -> tuple[int, Routines, Routines]:
     pattern, size = graphs.pattern(), graphs.slots.shape[1]
     numbers = np.zeros((size + 1, size + 1), np.int64)
     numbers[tuple(zip(*pattern, strict=True))] = np.arange(len(pattern))
@@ -121,10 +117,8 @@ def _compiled(program: Program, graphs: CascadeGraphs) -> tuple[int, Routines, R
     state = [argument(n) for n in range(size)]
     ends = [end for course in courses(matrix, state, TIME) for end in course]
     motion = [list(enumerate(state_after(matrix, state, TIME))), list(enumerate(ends, size))]
-    weights = [x for _, entries in graphs.rows for _, x in entries]
     return (
         len(pattern),
         emit(bodies, len(graphs.places)),
         emit([(k, Body(outputs=outputs)) for k, outputs in enumerate(motion)], len(motion)),
-        not reads_any(weights, np.ones(program.n_variables, bool)),
     )

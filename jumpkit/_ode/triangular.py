@@ -2,8 +2,9 @@
 
 The exponential is found by scaling and squaring (Higham 2005, doi:10.1137/04061101X), which divides
 by no difference of rates, so equal time constants are nothing special. The scale is fixed, so that
-there is no branch. That serves however stiff the block is, since we start from the reciprocal of
-the series of exp(-W): a mode that it cannot follow has died out, in it as in truth.
+there is no branch. That serves however stiff the block is, since we expand the scaled exponential
+exp(W) in S = W / (2 - W), which stays bounded: a mode that the series cannot follow has died out,
+in its powers as in truth.
 """
 
 import math
@@ -16,14 +17,15 @@ from jumpkit._ode.decay import HIGHEST_POWER, farthest
 Matrix: TypeAlias = dict[tuple[int, int], Expr]
 """The entries that are not zero. Variable 0 is the constant 1, and has no row."""
 
-_ORDER, _SQUARINGS = 5, 12
+_SERIES = (2, 0, -2 / 3, 2 / 3, -2 / 5)  # Of exp(2 S / (1 + S)) - 1, from the first power on.
+_SQUARINGS = 12
 _WHOLE_SQUARINGS = 4  # The last ones. Before them we square exp(W) - 1, to keep its digits.
 _ZERO, _ONE, _FAR = constant(0.0), constant(1.0), 1e150
 
 
 def state_after(matrix: Matrix, state: list[Expr], elapsed: Expr) -> list[Expr]:
     """The variables from 1 on, some time later."""
-    size, step = len(state), elapsed * 2.0**-_SQUARINGS
+    size, step = len(state), elapsed * 2.0 ** -(_SQUARINGS + 1)
     power = _rise({place: entry * step for place, entry in matrix.items()}, size)
     diagonal = [power.pop((i, i), _ZERO) for i in range(size + 1)]
     for left in range(_SQUARINGS, 0, -1):
@@ -42,17 +44,20 @@ def state_after(matrix: Matrix, state: list[Expr], elapsed: Expr) -> list[Expr]:
     return later
 
 
-def _rise(scaled: Matrix, size: int) -> Matrix:
-    """exp(W) - 1, which is N / (1 - N) for N = 1 - exp(-W)."""
-    fall: Matrix = {}
-    for order in range(_ORDER, 0, -1):
-        term = constant(-((-1.0) ** order) / math.factorial(order))
-        fall = _product(scaled, _sum(fall, {(i, i): term for i in range(size + 1)}))
+def _rise(half: Matrix, size: int) -> Matrix:
+    """exp(W) - 1, from W / 2."""
+    inverse: Matrix = {(0, 0): _ONE}  # Of 1 - W / 2, by forward substitution.
+    for i in range(1, size + 1):
+        scale = 1.0 / (1.0 - half.get((i, i), _ZERO))
+        row = {(i, j): half[i, j] for j in range(i) if (i, j) in half}
+        inverse |= {place: x * scale for place, x in _product(row, inverse).items()}
+        inverse[i, i] = scale
+    ratio = {(i, j): x for (i, j), x in inverse.items() if i != j}
+    ratio |= {(i, j): x * inverse[i, i] for (i, j), x in half.items() if i == j}
     rise: Matrix = {}
-    for i in range(1, size + 1):  # By forward substitution.
-        row = {place: x for place, x in fall.items() if place[0] == i}
-        scale = 1.0 / (1.0 - row.get((i, i), _ZERO))
-        rise |= {place: x * scale for place, x in _sum(row, _product(row, rise)).items()}
+    for term in reversed(_SERIES):
+        terms = {(i, i): constant(term) for i in range(size + 1) if term}
+        rise = _product(ratio, _sum(rise, terms))
     return rise
 
 

@@ -80,7 +80,7 @@ def solution_of(
         record = batch.record
         if record.clock == CLOSED_FORM:  # In place of ODE steps, so that a plot shows the curves.
             even = np.linspace(record.times[0], record.times[-1], _CURVE_POINTS)
-            record = record.with_plain_rows(np.setdiff1d(even, record.times))
+            record = record.with_plain_rows(np.unique(even))
         states = JournalStates(made.problem, record, made.columns)
     else:
         states = states_on_grid(times, batch.data[position], outcome)

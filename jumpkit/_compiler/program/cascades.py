@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jumpkit._compiler.expr.facts import reads_any
 from jumpkit._compiler.expr.graph import Expr, Places
 from jumpkit._compiler.program.blocks import BlockGraphs, blocks_of
 from jumpkit._compiler.program.effects import Pairs
@@ -30,11 +31,13 @@ class CascadeGraphs(NamedTuple):
             with the scrap slot.
         places: Where each component lies among them.
         rows: For some components, the entries of their row of `A`, each after its column.
+        fixed: Whether they read only parameters.
     """
 
     slots: Ints
     places: Ints
     rows: list[tuple[Places, list[tuple[Places, Expr]]]]
+    fixed: bool
 
     def pattern(self) -> list[tuple[int, int]]:
         """The entries that some block has."""
@@ -81,7 +84,9 @@ def _recognise(program: "Program", blocks: BlockGraphs) -> CascadeGraphs | None:
         if not (form.offset.is_number and form.offset.payload == 0):
             entries.append((0, form.offset))
         rows.append((components, entries))
-    return CascadeGraphs(table.reshape(-1, size), places, rows)
+    weights = [x for _, entries in rows for _, x in entries]
+    fixed = not reads_any(weights, np.ones(program.n_variables, bool))
+    return CascadeGraphs(table.reshape(-1, size), places, rows, fixed)
 
 
 def _depths(count: int, readers: Ints, read: Ints) -> Ints | None:

@@ -34,6 +34,7 @@ from jumpkit._compiler.program.callbacks import Triggers
 from jumpkit._compiler.program.dependencies import Dependencies
 from jumpkit._compiler.program.effects import COUNT, Effects, Pairs
 from jumpkit._compiler.program.leaks import leaks_of
+from jumpkit._compiler.program.linearity import Forms
 from jumpkit._compiler.program.member_sums import MemberSums, member_sums
 from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._compiler.program.sums import without_shared_sums
@@ -92,6 +93,7 @@ from jumpkit._native.struct import (
     rare_kernel,
 )
 from jumpkit._ode.closed_forms import flow_after, flow_courses, has_closed_form
+from jumpkit._ode.decay import after
 from jumpkit._ode.flow import MAX_DEGREE, Flow
 from jumpkit._ode.integrators import Integrator
 from jumpkit._ode.leaks import Leaks
@@ -140,6 +142,7 @@ _INNER_PARTS = [
     "Enclosures",
     "Expr",
     "FINISHED",
+    "Forms",
     "Frame",
     "Groups",
     "Heap",
@@ -167,6 +170,7 @@ _INNER_PARTS = [
     "Triggers",
     "UNTIL",
     "add_increments",
+    "after",
     "aligned",
     "apply",
     "argument",

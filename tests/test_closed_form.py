@@ -7,8 +7,9 @@ import pytest
 
 import jumpkit as jk
 from jumpkit._ode.decay import after
-from jumpkit.plugin import compiled
+from jumpkit.plugin import compile_problem, compiled
 from jumpkit.testing import assert_mean, assert_same_law
+from jumpkit_thinning._totals import tables_of
 
 RING = 12
 
@@ -189,3 +190,45 @@ def test_the_closed_form_has_the_digits_of_the_library_exponential():
     assert function(710.0) == np.inf
     assert 0 <= function(-1e9) < 1e-300
     assert np.isnan(function(np.nan))
+
+
+def mean_field(field, slope=lambda u, p: 1 - u.v, **more):
+    def spike(i, u, p, t):
+        u.v[i], u.n = 0.0, u.n + 1
+        u.s[i] += 1
+
+    jumps = [
+        jk.JumpFamily(40, lambda i, u, p, t: 2 * (1 + np.tanh(u.v[i] + 3 * field(u, p))), spike),
+        jk.JumpFamily(40, 0.5, {"v": 0.5}, delay=0.1),
+    ]
+    flow = lambda u, p, t: {"v": slope(u, p), "s": -p.k * u.s}  # noqa: E731
+    state = {"v": np.zeros(40), "s": np.zeros(40), "n": 0}
+    return jk.JumpProblem(
+        jumps, state, (0, 3), {"k": 3.0, "w": np.arange(40) / 800}, flow=flow, **more
+    )
+
+
+def calm(u, p, t):
+    u.v[:20] = -1
+
+
+def hasten(u, p, t):
+    p.k *= 3
+
+
+@pytest.mark.parametrize(
+    ("problem", "kept"),
+    [
+        (mean_field(lambda u, p: (u.v - 0.6).mean() - p.w @ u.s), 2),
+        (mean_field(lambda u, p: -u.v.mean(), lambda u, p: 20 * p.w), 1),
+        (mean_field(lambda u, p: -u.s.mean(), callbacks=jk.At(1, hasten)), 1),
+        (mean_field(lambda u, p: u.v.mean(), callbacks=jk.When(lambda u, p, t: u.n > 40, calm)), 1),
+        (mean_field(lambda u, p: -u.v.mean(), lambda u, p: 1 - 40 * p.w * u.v), 0),
+        (mean_field(lambda u, p: -(u.v**2).mean()), 0),
+    ],
+)
+def test_a_sum_of_like_leaks_is_kept_as_one(problem, kept):
+    fast = jk.ensemble(problem, 400, "closed_form", seed=1, saveat=[3])
+    plain = jk.ensemble(problem, 400, "coevolve", seed=2, saveat=[3], solver="tsit5")
+    assert len(tables_of(compile_problem(problem)).slots) == kept
+    assert_same_law(fast["n"][:, 0], plain["n"][:, 0])

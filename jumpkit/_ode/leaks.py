@@ -156,7 +156,7 @@ class Leaks(Struct):
     @inline_kernel
     def _admit_end(self, k: int) -> None:
         """A decay ends at its level, and an age never falls."""
-        a, b = self.lines[self.stride * k + _RATE], self.lines[self.stride * k + _DRIVE]
+        a, b = self.line(k)
         if a < 0.0:
             self._admit(self.lines[self.stride * k + _LEVEL])
         elif a == 0.0:
@@ -179,6 +179,11 @@ class Leaks(Struct):
         return after(
             values[self.slot(k)], line[_RATE], line[_DRIVE], line[_LEVEL], t - self.since[k]
         )
+
+    @inline_kernel
+    def line(self, k: int) -> tuple[float, float]:
+        """The `a` and `b` of component `k`, which is not coupled."""
+        return self.lines[self.stride * k + _RATE], self.lines[self.stride * k + _DRIVE]
 
     @inline_kernel
     def course(self, k: int, values: Floats, t: float) -> tuple[float, float, float]:

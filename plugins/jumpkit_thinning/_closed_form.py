@@ -39,6 +39,7 @@ from jumpkit.plugin import (
     walk,
 )
 from jumpkit_thinning._pool import Pool
+from jumpkit_thinning._totals import Totals
 
 _FAR = 1e150  # As good as infinite, but its square is finite.
 _SMALLEST_POOL, _FEWEST_PARTS, _MANY_DISTURBED = 8, 32, 16
@@ -198,6 +199,7 @@ class LazyThinning(Scheduler):
     anywhere: Enclosures
     fixed: Pool
     capped: Pool
+    totals: Totals
     homes: Indices
     typical: Indices
     loose: Indices
@@ -228,6 +230,7 @@ class LazyThinning(Scheduler):
             anywhere=program.state_bounds() if len(capped) else bounds.enclosures,
             fixed=Pool.of(fixed),
             capped=Pool.of(capped),
+            totals=Totals.of(program),
             homes=homes,
             loose=np.flatnonzero(homes != _CAPPED).astype(np.int32),
             degrees=graphs.touches.dependencies.degrees().astype(np.int32),
@@ -251,6 +254,7 @@ class LazyThinning(Scheduler):
         self.reviewed, self.work, self.renewals = run.now, 0, 0
         self.queue.clear()
         run.disturbed.take()
+        self.totals.add_up(run)
         self.queued = False
         for jump in range(run.n_jumps):
             if not self._is_pooled(jump):
@@ -272,10 +276,7 @@ class LazyThinning(Scheduler):
         if self.capped.due < min(first, self.fixed.due):
             jump, level = self.capped.take(run)
             self.work += 1
-            leaks.bring(leaks.read[jump], run.values, run.t)
-            if level >= run.checked(
-                jump, run.rates.run(jump, run.values, run.t, run.box, run.frame)
-            ):
+            if level >= run.checked(jump, self._rate(run, jump)):
                 return REJECTED
             self.capped.note_event(level)
             prefetch(self.degrees, jump)
@@ -295,6 +296,8 @@ class LazyThinning(Scheduler):
 
     @inline_kernel
     def update(self, run: Run, jump: int) -> None:
+        if len(self.totals.turnover):
+            self.totals.follow(run, jump)
         if self.capped.open:
             self.renewals += self.degrees[jump]
             # To renew a jump that was not disturbed does no harm, and may be quicker than to ask.
@@ -308,8 +311,18 @@ class LazyThinning(Scheduler):
                 if not self._is_pooled(other):
                     self._renew(run, other)
 
+    @inline_kernel
+    def _rate(self, run: Run, jump: int) -> float:
+        if len(self.totals.turnover):
+            rate = self.totals.rate(run, jump)
+            if rate == rate:
+                return rate
+        run.leaks.bring(run.leaks.read[jump], run.values, run.t)
+        return run.rates.run(jump, run.values, run.t, run.box, run.frame)
+
     @rare_kernel
     def _catch_up(self, run: Run) -> None:
+        self.totals.add_up(run)
         for jump in run.disturbed.take():
             if self._is_pooled(jump):
                 self.renewals += 1

@@ -4,7 +4,9 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import populations
 from harness import Row, peak_megabytes, race, show
+from populations import solving
 
 import jumpkit as jk
 
@@ -213,10 +215,6 @@ def in_ensemble(problem):
     return lambda seed: jk.ensemble(problem, PATHS, seed=seed, **options).stats.events
 
 
-def solving(problem):
-    return lambda seed: jk.solve(problem, seed=seed, saveat=problem.tspan[1:]).stats.events
-
-
 WORKLOADS = {
     "predation, in lanes": (predation, 6),
     "predation, swept": (lambda: predation(swept=True), 6),
@@ -227,6 +225,7 @@ WORKLOADS = {
     "5,000 escape-rate neurons": (lambda: escape_neurons(5000, 4.0), 1),
     "2,000 neurons with thresholds": (lambda: threshold_neurons(2000, 5.0), 1),
     "colonies that share a mean": (crowding, 1),
+    **populations.WORKLOADS,
 }
 
 

@@ -47,8 +47,9 @@ from jumpkit._engine.playback import Log
 from jumpkit._engine.queue import Heap, TimeQueue
 from jumpkit._engine.recording import log_event, log_row, log_values
 from jumpkit._engine.request import Batch, Request
-from jumpkit._engine.run import REJECTED, RENEWED, RESOLUTION, Run, slack_at
+from jumpkit._engine.run import REJECTED, RENEWED, RESOLUTION, Run
 from jumpkit._engine.sampling import Sampler, count_event, count_events, give_mark, once
+from jumpkit._engine.state import slack_at
 from jumpkit._engine.stepper import Scheduler
 from jumpkit._engine.tables import FINISHED, PLUGIN_FAILURE, note_finished, note_stopped
 from jumpkit._engine.thinning import STEADY, Bounds

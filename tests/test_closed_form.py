@@ -4,11 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jumpkit as jk
 from jumpkit._ode.decay import after
 from jumpkit.plugin import compile_problem, compiled
-from jumpkit.testing import assert_mean, assert_same_law
+from jumpkit.testing import assert_law, assert_mean, assert_same_law
 from jumpkit_thinning._totals import tables_of
 
 RING = 12
@@ -156,12 +157,12 @@ def test_a_sweep_reaches_the_coefficients():
 def test_other_flows_are_declined(slope):
     flow = lambda u, p, t: {"x": slope(u, t)}  # noqa: E731
     problem = jk.JumpProblem(jk.Jump(1, {"n": 1}), {"x": [1.0, 2.0], "n": 0}, (0, 1), flow=flow)
-    with pytest.raises(jk.ModelError, match="on its own"):
+    with pytest.raises(jk.ModelError, match="linear flow"):
         jk.solve(problem, "closed_form")
 
 
 @pytest.mark.parametrize(
-    ("coupling", "method"), [(lambda x: 1.0, "closed_form"), (np.mean, "coevolve")]
+    ("coupling", "method"), [(lambda x: 1.0, "closed_form"), (np.mean, "shared_sums")]
 )
 def test_arrays_too_long_to_trace_are_taken_by_element_only_if_that_is_right(coupling, method):
     size = 10_001
@@ -232,3 +233,22 @@ def test_a_sum_of_like_leaks_is_kept_as_one(problem, kept):
     plain = jk.ensemble(problem, 400, "coevolve", seed=2, saveat=[3], solver="tsit5")
     assert len(tables_of(compile_problem(problem)).slots) == kept
     assert_same_law(fast["n"][:, 0], plain["n"][:, 0])
+
+
+@pytest.mark.parametrize("growth", [0.0, 0.7])
+@pytest.mark.parametrize("start", [0.0, -1e6])
+def test_pooled_hazards_of_ages_and_sizes_give_their_renewal_law(growth, start):
+    """With x' = 1 + growth x from 0, the hazard x x' gives x**2 / 2 an exponential law."""
+
+    def renew(i, u, p, t):
+        before, u.x[i] = u.x[i], 0.0
+        return before
+
+    family = jk.JumpFamily(200, lambda i, u, p, t: u.x[i] * (1 + growth * u.x[i]), renew)
+    flow = lambda u, p, t: {"x": 1 + growth * u.x}  # noqa: E731
+    problem = jk.JumpProblem(family, {"x": np.zeros(200)}, (start, start + 300), flow=flow)
+    solution = jk.solve(problem, seed=1, saveat=[start + 300], events=True)
+    events = solution.events
+    early = np.concatenate([events.mark[events.jump == i][:100] for i in range(200)])
+    assert solution.stats.rejections > 2 * len(events)  # So the pool was open.
+    assert_law(early**2 / 2, stats.expon())

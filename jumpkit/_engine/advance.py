@@ -20,8 +20,9 @@ from jumpkit._engine.recording import (
     save_before,
     save_row,
 )
-from jumpkit._engine.run import Run, slack_at
+from jumpkit._engine.run import Run
 from jumpkit._engine.schedule import next_named, skip_past, take_due
+from jumpkit._engine.state import slack_at
 from jumpkit._engine.tables import (
     EXPLOSION,
     FINISHED,

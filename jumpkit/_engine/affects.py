@@ -7,7 +7,7 @@ import numpy as np
 from jumpkit._compiler.program.callbacks import NO_EFFECT
 from jumpkit._compiler.program.effects import COMPARED, COUNT, FREE, Effects
 from jumpkit._engine import parts
-from jumpkit._engine.fences import sets_alarm_at_fence
+from jumpkit._engine.fences import is_calm, sets_alarm_at_fence
 from jumpkit._engine.recording import log_changes, log_row, save_ahead, shade
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import (
@@ -130,8 +130,10 @@ def _follow_leaks(run: Run, effect: int) -> None:
         run.ask_conditions(parts.ALERT, -1.0)
     elif run.written:
         _follow_writes(run)
-    elif len(run.truths):
-        alert(run, leaks.alerted[effect])
+    else:
+        for k in leaks.alerted[effect]:
+            if not (run.kicks[effect] and is_calm(run, k)):
+                alert(run, k)
     run.check_blocks()
 
 
@@ -141,16 +143,16 @@ def _follow_writes(run: Run) -> None:
     for slot in written:
         run.leaks.after_slot(slot, run.values, run.t, run.frame)
     for slot in written:
-        alert(run, run.leaks.by_slot.alerted[slot])
+        for k in run.leaks.by_slot.alerted[slot]:
+            alert(run, k)
     _disturb(run, written)
 
 
-@inline_kernel
-def alert(run: Run, conditions: Indices) -> None:
-    """Set the alarms of conditions that an effect may have changed, or mark them as unsettled."""
-    for k in conditions:
-        if not sets_alarm_at_fence(run, k):
-            run.ask_conditions(parts.ALERT, float(k))
+@rare_kernel
+def alert(run: Run, k: int) -> None:
+    """Set the alarm of a condition that an effect may have changed, or mark it as unsettled."""
+    if not sets_alarm_at_fence(run, k):
+        run.ask_conditions(parts.ALERT, float(k))
 
 
 @kernel

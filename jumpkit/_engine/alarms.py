@@ -36,7 +36,7 @@ def _stays_to_the_end(run: Run, k: int) -> bool:
 @kernel
 def alert_all(run: Run) -> None:
     for k in range(len(run.truths)):
-        run.unsettled.times[k] = float(k)
+        run.unsettled.times[k], run.calm[2 * k] = float(k), math.inf
     run.unsettled.rebuild()
 
 

@@ -10,6 +10,12 @@ _BEYOND = 2.0**-51  # Likewise: how far past the edge it surely holds.
 
 
 @inline_kernel
+def is_calm(run: Run, k: int) -> bool:
+    """After a kick: whether the variable of condition `k` will still never get to its fence."""
+    return bool(run.calm[2 * k] < run.values[run.fences.slots[k]] < run.calm[2 * k + 1])
+
+
+@inline_kernel
 def sets_alarm_at_fence(run: Run, k: int) -> bool:
     """If its fence shows that condition `k` is false and until when, set its alarm and say so."""
     leaks, fences = run.leaks, run.fences

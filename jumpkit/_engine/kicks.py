@@ -12,6 +12,7 @@ from jumpkit._compiler.program.leaks import leaks_of
 from jumpkit._compiler.program.program import Program
 from jumpkit._engine import parts
 from jumpkit._engine.affects import alert, change_state, record
+from jumpkit._engine.fences import is_calm
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import FINISHED
 from jumpkit._native.struct import Flags, kernel, rare_kernel
@@ -19,8 +20,8 @@ from jumpkit._ode.closed_forms import has_closed_form
 
 
 def kicks_of(program: Program) -> Flags:
-    """The jumps that start no delay, and change no equation and no threshold."""
-    count, graphs = program.n_jumps, leaks_of(program) or blocks_of(program)
+    """The effects that start no delay, and change no equation and no threshold."""
+    count, graphs = program.actions.count, leaks_of(program) or blocks_of(program)
     if graphs is None or not has_closed_form(program) or program.uses_history:
         return np.zeros(count, bool)
     touches, cascades = graphs.touches, cascades_of(program)
@@ -32,7 +33,7 @@ def kicks_of(program: Program) -> Flags:
         kicks[numbers] = False
     writers, written = program.effects.writes.pairs()
     kicks[writers[np.isin(written, fences_of(program).inputs)]] = False
-    return kicks[:count]
+    return kicks
 
 
 @kernel
@@ -49,14 +50,15 @@ def kick(run: Run, jump: int, unused: float) -> float:
     run.watch.kicks += run.effects.restarts[jump]
     if len(run.truths):
         for k in leaks.alerted[jump]:
-            if not run.calm[2 * k] < run.values[run.fences.slots[k]] < run.calm[2 * k + 1]:
+            if not is_calm(run, k):
                 return _settle(run, jump)
     return 0.0
 
 
 @rare_kernel
 def _settle(run: Run, jump: int) -> float:
-    alert(run, run.leaks.alerted[jump])
+    for k in run.leaks.alerted[jump]:
+        alert(run, k)
     if run.unsettled.first_time() < math.inf:
         run.ask_conditions(parts.SETTLE, float(len(run.truths)))
     return 0.0

@@ -117,7 +117,7 @@ class Engine(Struct):
     def fire(self, run: Run, jump: int) -> None:
         """Apply a jump, by the shortest way that does all that it needs."""
         if run.eventful or jump == run.n_jumps:
-            if jump < len(run.kicks) and run.kicks[jump]:
+            if run.parts.kick and jump < run.n_jumps and run.kicks[jump]:
                 call(run.parts.kick, run, jump, 0.0)
             else:
                 self.do(run, _FIRE, float(jump))

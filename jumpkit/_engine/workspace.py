@@ -165,7 +165,7 @@ class Workspace:
             ),
             ode=_part(serve_ode, len(system.slots)),
             leaks=_part(serve_leaks, leaks.size),
-            kick=_part(kick, bool(kicks.any())),
+            kick=_part(kick, bool(kicks[:count].any())),
         )
         self.run = Run(
             parts=parts,

@@ -65,7 +65,7 @@ def block_find(array: Floats, start: int, value: float) -> int:
 
 def block_count(array: Floats, start: int, value: float) -> int:
     """How many of the `BLOCK` floats from `start` are at most `value`."""
-    raise RuntimeError(_ONLY_COMPILED)
+    return int(np.count_nonzero(array[start : start + BLOCK] <= value))
 
 
 def block_add(array: Floats, start: int, amount: float, other: Floats, first: int) -> None:

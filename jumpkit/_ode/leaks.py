@@ -48,7 +48,8 @@ class Leaks(Struct):
         lines: By component, `stride` apart: `a`, `b`, and the level `-b / a`. With 0, they share.
         component: Of each variable, or -1.
         coefficients: By component, a routine that returns `a` and writes `b`.
-        low, high: While `ranged`: no component leaves these, unless an effect moves them.
+        low, high: While `ranged`: no component leaves these before the time `horizon`, unless an
+            effect moves them.
         read, touched, retuned, sweeping, alerted, harmless, probes, by_slot: As in `Touches`.
     """
 
@@ -75,6 +76,7 @@ class Leaks(Struct):
     cascades: Cascades
     coupled: bool
     ranged: bool = False
+    horizon: float = math.inf
     low: float = -math.inf
     high: float = math.inf
 
@@ -147,18 +149,20 @@ class Leaks(Struct):
         self.low, self.high = (math.inf, -math.inf) if self.ranged else (-math.inf, math.inf)
         for k in range(self.size if self.ranged else 0):
             self._admit(values[self.slot(k)])
-            self._admit_end(k)
+            self._admit_end(k, values)
 
     @inline_kernel
     def _admit(self, value: float) -> None:
         self.low, self.high = min(self.low, value), max(self.high, value)
 
     @inline_kernel
-    def _admit_end(self, k: int) -> None:
+    def _admit_end(self, k: int, values: Floats) -> None:
         """A decay ends at its level, and an age never falls."""
         a, b = self.line(k)
         if a < 0.0:
             self._admit(self.lines[self.stride * k + _LEVEL])
+        elif self.horizon < math.inf:
+            self._admit(self._later(k, values, self.horizon))
         elif a == 0.0:
             self._admit(b * math.inf if b else self.low)
         else:
@@ -209,6 +213,16 @@ class Leaks(Struct):
         settled = line[_RATE] * (last - first) < _SETTLED_BELOW
         late = line[_LEVEL] if settled else self.value(k, values, last)
         return min(early, late), max(early, late)
+
+    @inline_kernel
+    def put_ranges(
+        self, slots: Indices, values: Floats, first: float, last: float, ranges: Floats
+    ) -> None:
+        """Write the `span` of each of some variables, at twice its slot."""
+        for slot in slots:
+            k, value = self.component[slot], values[slot]
+            low, high = self.span(k, values, first, last) if k >= 0 else (value, value)
+            ranges[2 * slot], ranges[2 * slot + 1] = low, high
 
     @inline_kernel
     def expect(self, components: Indices, values: Floats) -> None:
@@ -294,6 +308,8 @@ class Leaks(Struct):
         if self.ranged:
             for k in components:
                 self._admit(values[self.slot(k)])
+            for k in components if self.horizon < math.inf else components[:0]:
+                self._admit_end(k, values)
 
     @rare_kernel
     def _retune(self, components: Indices, values: Floats, t: float, frame: Frame) -> None:
@@ -305,7 +321,7 @@ class Leaks(Struct):
                     self.cascades.tune(k, values)
             else:
                 self._tune(k, values, frame)
-                self._admit_end(k)
+                self._admit_end(k, values)
 
     @kernel
     def show(self, values: Floats, t: float) -> None:

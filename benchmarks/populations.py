@@ -1,4 +1,4 @@
-"""Everyday models whose parts are coupled: through a chain, a mean, a matrix or a random partner."""
+"""Everyday models whose parts are coupled by a chain, a mean, a matrix or a random partner."""
 
 import heapq
 

@@ -28,7 +28,6 @@ from jumpkit._compiler.expr.tables import region_read
 from jumpkit._compiler.frontend.jax import double_precision
 from jumpkit._compiler.frontend.python import calling_python, fail_with
 from jumpkit._compiler.frontend.source import Role, Source
-from jumpkit._compiler.program.blocks import blocks_of
 from jumpkit._compiler.program.bounds import LOW, RANGES, UNTIL, Enclosures, enclosures
 from jumpkit._compiler.program.callbacks import Triggers
 from jumpkit._compiler.program.dependencies import Dependencies
@@ -97,7 +96,7 @@ from jumpkit._ode.closed_forms import flow_after, flow_courses, has_closed_form
 from jumpkit._ode.decay import after
 from jumpkit._ode.flow import MAX_DEGREE, Flow
 from jumpkit._ode.integrators import Integrator
-from jumpkit._ode.leaks import Leaks
+from jumpkit._ode.leaks import Leaks, parts_of
 from jumpkit.hooks import hookimpl
 
 _FOR_AUTHORS = [
@@ -182,7 +181,6 @@ _INNER_PARTS = [
     "block_find",
     "block_is_within",
     "block_min",
-    "blocks_of",
     "call",
     "calling_python",
     "compiled",
@@ -219,6 +217,7 @@ _INNER_PARTS = [
     "next_word",
     "note_finished",
     "note_stopped",
+    "parts_of",
     "prefetch",
     "rank",
     "reads_any",

@@ -95,8 +95,6 @@ def apply_effect(run: Run, effect: int) -> None:
     effects, journal, leaks = run.effects, run.journal, run.leaks
     if leaks.size:
         leaks.before(effect, run.values, run.t)
-        if len(leaks.probes.addresses) and leaks.probes.addresses[effect]:
-            leaks.rehearse(effect, run.values, run.t, run.frame)
     mark = change_state(run, effect)
     if run.status > FINISHED:
         return
@@ -129,7 +127,7 @@ def _follow_leaks(run: Run, effect: int) -> None:
     if leaks.sweeping[effect]:
         run.ask_conditions(parts.ALERT, -1.0)
     elif run.written:
-        _follow_writes(run)
+        follow_writes(run)
     else:
         for k in leaks.alerted[effect]:
             if not (run.kicks[effect] and is_calm(run, k)):
@@ -138,14 +136,18 @@ def _follow_leaks(run: Run, effect: int) -> None:
 
 
 @rare_kernel
-def _follow_writes(run: Run) -> None:
-    written = run.writes[: run.written]
-    for slot in written:
-        run.leaks.after_slot(slot, run.values, run.t, run.frame)
-    for slot in written:
-        for k in run.leaks.by_slot.alerted[slot]:
-            alert(run, k)
-    _disturb(run, written)
+def follow_writes(run: Run) -> None:
+    """The same, for an effect that has computed where to write. Tell the scheduler too."""
+    written, by_slot = run.writes[: run.written], run.leaks.by_slot
+    if run.leaks.ranged or len(by_slot.retuned.items):
+        for slot in written:
+            run.leaks.after_slot(slot, run.values, run.t, run.frame)
+    if len(by_slot.alerted.items):
+        for slot in written:
+            for k in by_slot.alerted[slot]:
+                alert(run, k)
+    if len(by_slot.disturbed.items):
+        _disturb(run, written)
 
 
 @rare_kernel

@@ -73,6 +73,14 @@ def serve_leaks(run: Run, task: int, number: float) -> float:
 
 
 @kernel
+def bring_slot(run: Run, unused: int, slot: float) -> float:
+    """Make ready for an affect to read or write a slot that it has computed."""
+    if 0.0 <= slot < len(run.leaks.component):
+        run.leaks.bring(run.leaks.by_slot.touched[int(slot)], run.values, run.t)
+    return slot
+
+
+@kernel
 def _catch_up(run: Run, t: float) -> None:
     """Step every block to `t`. That may take long, if nothing has needed them since the start."""
     for k in range(run.leaks.size if run.leaks.blocks.size else 0):

@@ -4,24 +4,23 @@ import math
 
 import numpy as np
 
-from jumpkit._compiler.program.blocks import blocks_of
 from jumpkit._compiler.program.callbacks import NO_EFFECT
 from jumpkit._compiler.program.cascades import cascades_of
 from jumpkit._compiler.program.fences import fences_of
-from jumpkit._compiler.program.leaks import leaks_of
 from jumpkit._compiler.program.program import Program
 from jumpkit._engine import parts
-from jumpkit._engine.affects import alert, change_state, record
+from jumpkit._engine.affects import alert, change_state, follow_writes, record
 from jumpkit._engine.fences import is_calm
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import FINISHED
 from jumpkit._native.struct import Flags, kernel, rare_kernel
 from jumpkit._ode.closed_forms import has_closed_form
+from jumpkit._ode.leaks import parts_of
 
 
 def kicks_of(program: Program) -> Flags:
     """The effects that start no delay, and change no equation and no threshold."""
-    count, graphs = program.actions.count, leaks_of(program) or blocks_of(program)
+    count, graphs = program.actions.count, parts_of(program)
     if graphs is None or not has_closed_form(program) or program.uses_history:
         return np.zeros(count, bool)
     touches, cascades = graphs.touches, cascades_of(program)
@@ -29,8 +28,6 @@ def kicks_of(program: Program) -> Flags:
     if not (cascades and cascades.fixed):
         kicks &= touches.retuned.lengths() == 0
     kicks &= program.triggers.delayed == NO_EFFECT
-    for numbers, _ in touches.probes:
-        kicks[numbers] = False
     writers, written = program.effects.writes.pairs()
     kicks[writers[np.isin(written, fences_of(program).inputs)]] = False
     return kicks
@@ -48,6 +45,9 @@ def kick(run: Run, jump: int, unused: float) -> float:
         record(run, jump, mark)
     leaks.admit(touched, run.values)
     run.watch.kicks += run.effects.restarts[jump]
+    if run.written:
+        follow_writes(run)
+        return _settle(run, jump) if len(run.truths) else 0.0
     if len(run.truths):
         for k in leaks.alerted[jump]:
             if not is_calm(run, k):

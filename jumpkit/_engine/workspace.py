@@ -9,8 +9,9 @@ import numpy as np
 from jumpkit._base.errors import ModelError
 from jumpkit._base.interrupts import check
 from jumpkit._base.settings import settings
-from jumpkit._compiler.codegen.emit import Body, emit_packed
+from jumpkit._compiler.codegen.emit import Body, Routines, emit, emit_packed
 from jumpkit._compiler.expr.facts import slots_named
+from jumpkit._compiler.expr.graph import Places
 from jumpkit._compiler.frontend.python import calling_python
 from jumpkit._compiler.program.bounds import RANGES
 from jumpkit._compiler.program.conditions import edges_in_time
@@ -20,7 +21,7 @@ from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.conditions import serve_conditions
 from jumpkit._engine.failures import failure_of
-from jumpkit._engine.flows import serve_leaks, serve_ode
+from jumpkit._engine.flows import bring_slot, serve_leaks, serve_ode
 from jumpkit._engine.kicks import kick, kicks_of
 from jumpkit._engine.parts import Parts
 from jumpkit._engine.present import Present
@@ -40,7 +41,7 @@ from jumpkit._native.frame import Frame
 from jumpkit._native.struct import Floats, Indices, Ints
 from jumpkit._ode.flow import Flow, Step
 from jumpkit._ode.integrators import Integrator
-from jumpkit._ode.leaks import Leaks
+from jumpkit._ode.leaks import Leaks, parts_of
 
 _SLICE = 0.1  # Seconds between returns to Python.
 _NOTHING, _NO_SLOTS = np.empty(0), np.empty(0, np.int64)
@@ -84,9 +85,23 @@ def _restarts(program: Program, system: System) -> Effects:
     unknown = (rates.opaque & rates.varying).any() or not system.traced
     restarts = effects.restarts | effects.opaque | unknown
     restarts[numbers[np.isin(slots, inputs)]] = True
-    fields = {name: getattr(effects, name) for name in effects.fields}
-    fields["restarts"] = restarts
-    return type(effects)(**fields)
+    return _replaced(effects, restarts=restarts)
+
+
+def _asking(program: Program, effects: Effects, askers: list[tuple[Places, Body]]) -> Effects:
+    """The effects, with these routines in place of their own."""
+    own, new = effects.routines, program.once(_asking, lambda: emit(askers, program.actions.count))
+    replaced = new.addresses != 0
+    addresses = np.where(replaced, new.addresses, own.addresses)
+    members = np.where(replaced, new.members, own.members)
+    return _replaced(
+        effects, routines=Routines(addresses=addresses, members=members, rows=own.rows)
+    )
+
+
+def _replaced(effects: Effects, **changes: object) -> Effects:
+    fields: dict[str, Any] = {name: getattr(effects, name) for name in effects.fields} | changes
+    return Effects(**fields)
 
 
 def _shaken(program: Program) -> Indices:
@@ -145,6 +160,9 @@ class Workspace:
         effects = program.effects
         if own_equations or (with_rates and edges.any_follow):
             effects = _restarts(program, system)
+        if aggregator.solves_leaks and (graphs := parts_of(program)) and graphs.touches.askers:
+            effects = _asking(program, effects, graphs.touches.askers)
+            frame.bring = _part(bring_slot, True)
         self._changeable, listed = program.changeable, int(effects.scattered.max(initial=0))
         self._eventful = bool(
             len(program.system.slots) + len(system.slots) + len(triggers.conditional)
@@ -218,6 +236,7 @@ class Workspace:
             eventful=True,
             careful=bool(effects.careful[:count].any()),
         )
+        frame.run = self.run.address
         self.run.listen = errand(self.run, frame, check)
         self._simulate = compiled(simulate, Engine, Run, type(self.scheduler))
         self._problem: JumpProblem | None = None

@@ -47,6 +47,8 @@ class Frame(Struct):
     history: History
     raised: int = 0
     raised_in: int = 0
+    bring: int = 0  # The address of what an `ask` node calls, and of its first argument.
+    run: int = 0
 
     @classmethod
     def new(cls, jumps_with_history: int = 0) -> Self:

@@ -12,9 +12,9 @@ import numpy as np
 from jumpkit._compiler.codegen.emit import Body, Routines, emit
 from jumpkit._compiler.expr.facts import slots_named
 from jumpkit._compiler.expr.graph import Expr, walk
-from jumpkit._compiler.program.blocks import blocks_of
+from jumpkit._compiler.program.blocks import BlockGraphs, blocks_of
 from jumpkit._compiler.program.cascades import cascades_of
-from jumpkit._compiler.program.leaks import leaks_of
+from jumpkit._compiler.program.leaks import LeakGraphs, leaks_of
 from jumpkit._compiler.program.program import Program
 from jumpkit._compiler.program.touches import BySlot, Touches
 from jumpkit._native.containers import Rows
@@ -39,6 +39,11 @@ _SETTLED_BELOW = -2.0  # Of `a` times the time. The level is then a fair bound, 
 _UNTOUCHED = Touches.none()
 
 
+def parts_of(program: Program) -> LeakGraphs | BlockGraphs | None:
+    """The flow, if its variables can have times of their own."""
+    return leaks_of(program) or blocks_of(program)
+
+
 class Leaks(Struct):
     """A variable's slot holds its value as of the last time that something needed it.
 
@@ -50,7 +55,7 @@ class Leaks(Struct):
         coefficients: By component, a routine that returns `a` and writes `b`.
         low, high: While `ranged`: no component leaves these before the time `horizon`, unless an
             effect moves them.
-        read, touched, retuned, sweeping, alerted, harmless, probes, by_slot: As in `Touches`.
+        read, touched, retuned, sweeping, alerted, harmless, by_slot: As in `Touches`.
     """
 
     size: int
@@ -70,7 +75,6 @@ class Leaks(Struct):
     sweeping: Flags
     alerted: Rows
     harmless: Flags
-    probes: Routines
     by_slot: BySlot
     blocks: Blocks
     cascades: Cascades
@@ -95,12 +99,10 @@ class Leaks(Struct):
 
         stride = 0 if program is None or _are_alike(lines, program.n_variables) else _WIDTH
 
-        def routines() -> tuple[Routines, Routines]:
+        def coefficients() -> Routines:
             bodies = [(numbers, Body(a, [(0, b)])) for numbers, a, b in lines]
-            probed = len(touches.sweeping) if touches.probes else 0
-            return emit(bodies, len(slots)), emit(touches.probes, probed)
+            return emit(bodies, len(slots))
 
-        coefficients, probes = program.once(Leaks, routines) if program else routines()
         return cls(
             size=len(slots),
             slots=slots,
@@ -111,15 +113,14 @@ class Leaks(Struct):
             stride=stride,
             kept=np.zeros(len(slots)),
             listed=np.zeros(len(slots), np.int64),
-            out=np.zeros(1 + max((len(probe.outputs) for _, probe in touches.probes), default=0)),
-            coefficients=coefficients,
+            out=np.zeros(1),
+            coefficients=program.once(Leaks, coefficients) if program else coefficients(),
             read=touches.read,
             touched=touches.touched,
             retuned=touches.retuned,
             sweeping=touches.sweeping,
             alerted=touches.alerted,
             harmless=touches.harmless,
-            probes=probes,
             by_slot=touches.by_slot,
             blocks=Blocks.of(program, None if cascades else blocks),
             cascades=Cascades.of(program, cascades),
@@ -266,20 +267,6 @@ class Leaks(Struct):
             self.bring_all(values, t)
         else:
             self.bring(self.touched[effect], values, t)
-
-    @rare_kernel
-    def rehearse(self, effect: int, values: Floats, t: float, frame: Frame) -> None:
-        """Bring up what an effect will use at computed positions. One may lead to another."""
-        rng, stale = frame.rng, True
-        state = rng.s0, rng.s1, rng.s2, rng.s3
-        while stale:
-            count, stale = int(self.probes.run(effect, values, t, self.out, frame)), False
-            rng.s0, rng.s1, rng.s2, rng.s3 = state
-            for slot in self.out[:count]:
-                if 0.0 <= slot < len(self.component):
-                    for k in self.by_slot.touched[int(slot)]:
-                        stale |= self.since[k] != t
-                        self._bring_one(k, values, t)
 
     @inline_kernel
     def after(self, effect: int, values: Floats, t: float, frame: Frame) -> None:

@@ -32,7 +32,7 @@ def state_after(matrix: Matrix, state: list[Expr], elapsed: Expr) -> list[Expr]:
         if left == _WHOLE_SQUARINGS:
             diagonal = [1.0 + each for each in diagonal]
         shifted = [2.0 + each for each in diagonal] if left > _WHOLE_SQUARINGS else diagonal
-        outer = {(i, j): x * (shifted[i] + diagonal[j]) for (i, j), x in power.items()}
+        outer = {(i, j): x * _plus(shifted[i], diagonal[j]) for (i, j), x in power.items()}
         power = _sum(outer, _product(power, power))
         diagonal = [a * b for a, b in zip(diagonal, shifted, strict=True)]
     later, before = [], [_ONE, *state]
@@ -59,6 +59,10 @@ def _rise(half: Matrix, size: int) -> Matrix:
         terms = {(i, i): constant(term) for i in range(size + 1) if term}
         rise = _product(ratio, _sum(rise, terms))
     return rise
+
+
+def _plus(a: Expr, b: Expr) -> Expr:
+    return a if b is _ZERO else a + b
 
 
 def _sum(a: Matrix, b: Matrix) -> Matrix:

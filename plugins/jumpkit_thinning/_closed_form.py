@@ -12,13 +12,13 @@ from jumpkit.plugin import (
     Interval,
     Program,
     Scheduler,
-    blocks_of,
     compile_problem,
     constant,
     enclose,
     evaluate,
     has_closed_form,
     leaks_of,
+    parts_of,
     walk,
 )
 from jumpkit_thinning._lazy import FAR, HIGHEST_CEILING, LazyThinning
@@ -96,7 +96,7 @@ class Blockwise(Aggregator):
 
     def objection(self, problem: JumpProblem) -> str | None:
         program = compile_problem(problem)
-        if leaks_of(program) is None and blocks_of(program) is None:
+        if parts_of(program) is None:
             return (
                 "it needs a flow of small blocks that do not read each other, traced rates and "
                 "conditions, and no equality in the time or the flow"
@@ -115,7 +115,7 @@ def _cost_of_renewals(program: Program) -> float:
     """Nothing, unless an event disturbs many rates that no pool can take."""
 
     def estimate() -> float:
-        if (graphs := leaks_of(program) or blocks_of(program)) is None:
+        if (graphs := parts_of(program)) is None:
             return 0.0
         degree = float(graphs.touches.dependencies.degrees().sum()) / max(program.n_jumps, 1)
         return 0.0 if degree < _MANY_DISTURBED or _has_ceiling(program) else 6.0 * degree
@@ -146,7 +146,7 @@ def _has_ceiling(program: Program) -> bool:
 def is_local(program: Program) -> bool:
     """Whether the flow has many parts, of which an event or a rate needs only a few."""
     size, count = len(program.system.slots), program.n_jumps
-    if size < _FEWEST_PARTS or (graphs := leaks_of(program) or blocks_of(program)) is None:
+    if size < _FEWEST_PARTS or (graphs := parts_of(program)) is None:
         return False
     touches = graphs.touches
     needed = np.where(touches.sweeping, size, touches.touched.lengths())[:count]

@@ -20,10 +20,9 @@ from jumpkit.plugin import (
     Run,
     Scheduler,
     TimeQueue,
-    blocks_of,
     inline_kernel,
     kernel,
-    leaks_of,
+    parts_of,
     prefetch,
     rare_kernel,
     walk,
@@ -83,7 +82,7 @@ class LazyThinning(Scheduler):
 
     @classmethod
     def of(cls, program: Program) -> Self:
-        graphs, rates = leaks_of(program) or blocks_of(program), program.rates
+        graphs, rates = parts_of(program), program.rates
         assert graphs is not None
         homes, bounds = np.zeros(program.n_jumps, np.int32), Bounds.of(program)
         reads_nothing = (rates.reads.lengths() == 0) & ~rates.varying & (not rates.spans)

@@ -300,6 +300,12 @@ class _Writer:
             address = compiled(draw, Frame, int, float, float).address
             passed = f"ptr %frame, i64 {next(self._operands)}, double {given[0]}, double {given[1]}"
             add(f"{r} = call double inttoptr (i64 {address} to ptr)({passed})")
+        elif op == "ask":
+            for field in ("bring", "run"):
+                offset = getattr(Frame.layout, field).offset
+                add(f"{r}.{field}.at = getelementptr i8, ptr %frame, i64 {offset}")
+                add(f"{r}.{field} = load ptr, ptr {r}.{field}.at")
+            add(f"{r} = call double {r}.bring(ptr {r}.run, i64 0, double {given[0]})")
         elif op == "check":
             address = compiled(complain, Frame, int, float).address
             passed = f"ptr %frame, i64 {next(self._operands)}, double {given[2]}"

@@ -82,7 +82,8 @@ class Expr:
     The leaves are `const`, `time`, `load` (a slot of the values) and `argument` (an element of
     `out`). `draw` is a random number, and `lookup` reads or searches a table. `check` passes on its
     first argument, but ends the run if its second holds. `call` runs a function that could not be
-    traced, and `fetch` reads what that call wrote to `out`. `rank` adds two nodes for plugins.
+    traced, and `fetch` reads what that call wrote to `out`. `ask` passes on a slot, once the run
+    has brought it up to the present. `rank` adds two nodes for plugins.
     """
 
     __slots__ = ("__weakref__", "args", "boolean", "key", "op", "payload")

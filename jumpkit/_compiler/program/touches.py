@@ -8,9 +8,9 @@ import numpy as np
 from jumpkit._compiler.codegen.emit import Body
 from jumpkit._compiler.expr.facts import slots_read
 from jumpkit._compiler.expr.graph import Expr, Places
+from jumpkit._compiler.program.asking import asking
 from jumpkit._compiler.program.dependencies import Dependencies, dependencies, joined
 from jumpkit._compiler.program.effects import Pairs
-from jumpkit._compiler.program.probes import probe_of
 from jumpkit._native.containers import Rows
 from jumpkit._native.struct import Flags, Indices, Ints, Struct
 
@@ -41,7 +41,7 @@ class BySlot(Struct):
 class Touches(NamedTuple):
     """Components are numbered as in the program's `system`.
 
-    The rows leave out what an effect reads or writes at a computed position. Its probe finds that.
+    The rows leave out what an effect uses at a computed position. The `askers` ask for that.
 
     Attributes:
         read: By jump and then by condition, the components that it reads.
@@ -60,7 +60,7 @@ class Touches(NamedTuple):
     alerted: Rows
     harmless: Flags
     dependencies: Dependencies
-    probes: list[tuple[Places, Body]]
+    askers: list[tuple[Places, Body]]
     by_slot: BySlot
 
     @classmethod
@@ -92,8 +92,7 @@ def touches(program: "Program", tuned_by: Rows) -> Touches | None:
         moves = Rows.from_pairs(
             count, np.append(writers, tuners), np.append(written, slots[retuned])
         )
-    seen, probes, sweeping = _effect_reads(program)
-    sweeping[writers[written >= program.n_variables]] = True
+    seen, askers, sweeping = _effect_reads(program, tuned_by)
     del writers, written
     movers, moved = moves.pairs()
     felt = np.zeros(program.storage.size, bool)  # By some rate, at once or through the flow.
@@ -103,7 +102,6 @@ def touches(program: "Program", tuned_by: Rows) -> Touches | None:
     harmless = np.full(count, not program.rates.user_bounded.any())
     harmless[movers[felt[moved]]] = False
     for numbers, first, stop in _fields_scattered(program):
-        sweeping[numbers] |= stop > program.n_variables
         harmless[numbers] &= not felt[first:stop].any()
     harmless &= ~sweeping
     readers, looked = seen.pairs()
@@ -111,7 +109,7 @@ def touches(program: "Program", tuned_by: Rows) -> Touches | None:
     del readers, looked, seen
     watchers = Rows.from_pairs(program.storage.size, watched, conditions)
     by_slot = BySlot.none()
-    if probes or not (harmless | sweeping)[program.owners < 0].all():
+    if askers or not (harmless | sweeping)[program.owners < 0].all():
         own = np.arange(program.n_variables)
         causes, reached = np.append(own, causes), np.append(own, slots[tuned])
         reaches = Rows.from_pairs(size := program.storage.size, causes, reached)
@@ -133,7 +131,7 @@ def touches(program: "Program", tuned_by: Rows) -> Touches | None:
         alerted=Rows.from_pairs(count, *joined(moves, watchers)),
         harmless=harmless,
         dependencies=_disturbed(program, movers, moved, sweeping),
-        probes=probes,
+        askers=askers,
         by_slot=by_slot,
     )
 
@@ -150,10 +148,16 @@ def _condition_reads(program: "Program") -> tuple[Ints, Ints] | None:
     return conditions, slots
 
 
-def _effect_reads(program: "Program") -> tuple[Rows, list[tuple[Places, Body]], Flags]:
-    """By effect, the slots that it is known to read; the probes; and who may read any slot."""
-    effects, seen, probes = program.effects, Pairs(2), []
+def _effect_reads(
+    program: "Program", tuned_by: Rows
+) -> tuple[Rows, list[tuple[Places, Body]], Flags]:
+    """By effect, the slots that it is known to need; those that ask; and who may read any slot."""
+    effects, seen, stored, askers = program.effects, Pairs(2), Pairs(2), []
     sweeping = effects.opaque & (effects.scattered <= 0)
+    writers, written = effects.writes.pairs()
+    sweeping[writers[written >= program.n_variables]] = True
+    for numbers, _, stop in _fields_scattered(program):
+        sweeping[numbers] |= stop > program.n_variables
 
     def note(numbers: Places, graphs: list[Expr]) -> bool:
         """Say whether they also read the flow at a computed position."""
@@ -165,15 +169,22 @@ def _effect_reads(program: "Program") -> tuple[Rows, list[tuple[Places, Body]], 
                 seen.add(numbers, first)
         return computed
 
-    for numbers, body in program.actions.builder.bodies:
-        if note(numbers, body.graphs()) or np.all(effects.scattered[numbers] > 0):
-            if probe := probe_of(body, program.continuous):
-                probes.append((numbers, probe))
-            else:
-                sweeping[numbers] = True
     for numbers, graphs in program.actions.delays():
         sweeping[numbers] |= note(numbers, graphs)
-    return seen.rows(program.actions.count), probes, sweeping
+    for numbers, body in program.actions.builder.bodies:
+        if note(numbers, body.graphs()) or np.all(effects.scattered[numbers] > 0):
+            asker = asking(body, program.continuous)
+            if asker is None or sweeping[numbers].any():
+                sweeping[numbers] = True
+                continue
+            askers.append((numbers, asker))
+            for slot, _ in body.stores:
+                if not isinstance(slot, Expr):
+                    seen.add(numbers, slot)
+                    stored.add(numbers, slot)
+    tuners, retuned = joined(stored.rows(program.actions.count), tuned_by)
+    seen.add(tuners, program.system.slots[retuned])
+    return seen.rows(program.actions.count), askers, sweeping
 
 
 def _fields_scattered(program: "Program") -> Iterator[tuple[Places, int, int]]:

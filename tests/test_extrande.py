@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import jumpkit as jk
 from jumpkit._engine import workspace
@@ -151,3 +151,24 @@ def test_no_lane_hides_a_bad_rate(rate):
     problem = jk.JumpProblem([jk.Jump(rate, {"N": 1})], {"N": 0}, (0, 10))
     with pytest.raises(jk.SimulationError):
         jk.ensemble(problem, 20, seed=1, saveat=[10])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: special.gammaincc(2.5, x),
+        lambda x: special.betainc(2.0, 3.0, x / (1 + x)),
+        lambda x: np.arctan2(1.0, x),
+        lambda x: np.hypot(0.3, x),
+        lambda x: 0.5**x,
+        lambda x: 7.0 % (1 + x),
+    ],
+)
+def test_lanes_call_a_function_whose_first_argument_is_a_number(function):
+    jump = jk.Jump(lambda u, p, t: function(t + 0.1 * u.n), {"n": 1})
+    problem = jk.JumpProblem(jump, {"n": 0}, (0, 3))
+    lanes, alone = (
+        jk.ensemble(problem, 64, Extrande(x), seed=1, saveat=[3]) for x in (True, False)
+    )
+    assert alone["n"].any()
+    np.testing.assert_array_equal(lanes["n"], alone["n"])

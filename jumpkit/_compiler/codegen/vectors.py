@@ -9,7 +9,7 @@ from jumpkit._compiler.expr.operations import literal
 
 _LITERAL = re.compile(r"(?<=[ (])(0x[0-9A-F]{16}|-?\d+\.\d+|true)\b")
 _C_FUNCTION = re.compile(r"call double @(\w+)\(")
-_CALL_ON_LANES = re.compile(r"call <(\d+) x double> @(\w+)\.lanes\(([^)]*)")
+_CALL_ON_LANES = re.compile(r"call <(\d+) x double> @(\w+)\.lanes\((.*)")
 
 _SHIFT = literal(1.5 * 2**52)  # Adding it rounds a number, and leaves it in the last bits.
 _ROUGHLY = "roughly_"
@@ -123,7 +123,8 @@ def with_vector_functions(text: str, same_bits: bool) -> str:
     """
     called = {name: (int(lanes), passed) for lanes, name, passed in _CALL_ON_LANES.findall(text)}
     for name, (lanes, passed) in called.items():
-        vector, count = f"<{lanes} x double>", passed.count(",") + 1
+        vector = f"<{lanes} x double>"
+        count = passed.count(vector)
         if f"define internal {vector} @{name}.lanes(" in text:
             continue
         function = name.removeprefix(_ROUGHLY)

@@ -215,9 +215,21 @@ class Bracketed(Scheduler):
         """Work out the sums afresh."""
         raise NotImplementedError
 
-    def follow(self, run: Run, jump: int) -> None:
-        """Bring the sums up to date after `jump`, and `check` those that may have left."""
+    def follow_variable(self, run: Run, slot: int) -> None:
+        """Take its change into the sums."""
         raise NotImplementedError
+
+    @inline_kernel
+    def check_sums(self, run: Run) -> None:
+        """`check` those that may have left their ranges, unless that has been done."""
+
+    @inline_kernel
+    def follow(self, run: Run, jump: int) -> None:
+        for slot in self.written[jump]:
+            self.follow_variable(run, slot)
+        for slot in run.writes[: run.written]:
+            self.follow_variable(run, slot)
+        self.check_sums(run)
 
     @kernel
     def start(self, run: Run) -> None:

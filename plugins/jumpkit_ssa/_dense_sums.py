@@ -89,13 +89,6 @@ class DenseSums(Bracketed):
             sums[signals.targets.items[term]] += weight * self.levels[signals.sources[term]]
 
     @inline_kernel
-    def follow(self, run: Run, jump: int) -> None:
-        for slot in self.written[jump]:
-            self._follow(run, slot)
-        for slot in run.writes[: run.written]:
-            self._follow(run, slot)
-
-    @inline_kernel
     def sum(self, run: Run, k: int) -> float:
         slot = self.signals.first + k
         worn = self.sizes[k] * (self.turnover - self.added[k])
@@ -119,7 +112,7 @@ class DenseSums(Bracketed):
         return level
 
     @inline_kernel
-    def _follow(self, run: Run, slot: int) -> None:
+    def follow_variable(self, run: Run, slot: int) -> None:
         sums, blocks = run.values[self.signals.first :], self.columns.blocks
         matrix, lows, highs = self.matrix, self.ranges.lows, self.ranges.highs
         for signal in self.signals.of_variable[slot]:

@@ -53,18 +53,14 @@ class Summing(Bracketed):
             self._add_up(run, k)
 
     @inline_kernel
-    def follow(self, run: Run, jump: int) -> None:
-        for slot in self.written[jump]:
-            self._follow(run, slot)
-        for slot in run.writes[: run.written]:
-            self._follow(run, slot)
+    def check_sums(self, run: Run) -> None:
         for k in range(len(self.turnover)):
             if not self.turnover[k] <= MOST_TURNOVER * abs(run.values[self.brackets.slots[k]]):
                 self._add_up(run, k)
             self.check(run, k)
 
     @inline_kernel
-    def _follow(self, run: Run, slot: int) -> None:
+    def follow_variable(self, run: Run, slot: int) -> None:
         terms, slots = self.terms, self.brackets.slots
         for term in terms.readers[slot]:
             new = terms.routines.run(term, run.values, run.t, run.box, run.frame)

@@ -9,7 +9,7 @@ from jumpkit._compiler.codegen.vectors import roughly
 from jumpkit._compiler.expr.calculus import jacobian
 from jumpkit._compiler.expr.enclosure import enclose
 from jumpkit._compiler.expr.evaluation import evaluate
-from jumpkit._compiler.expr.facts import jumps_with, reads_any, slots_read
+from jumpkit._compiler.expr.facts import jumps_with, reads_any, slots_named, slots_read
 from jumpkit._compiler.expr.graph import (
     OPERATIONS,
     TIME,
@@ -43,6 +43,7 @@ from jumpkit._engine.affects import add_increments
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.groups import Groups, RunningSum
 from jumpkit._engine.playback import Log
+from jumpkit._engine.poles import STEEP, UNRESOLVED_MASS
 from jumpkit._engine.queue import Heap, TimeQueue
 from jumpkit._engine.recording import log_event, log_row, log_values
 from jumpkit._engine.request import Batch, Request
@@ -164,10 +165,12 @@ _INNER_PARTS = [
     "Rows",
     "RunningSum",
     "STEADY",
+    "STEEP",
     "Source",
     "System",
     "TIME",
     "Triggers",
+    "UNRESOLVED_MASS",
     "UNTIL",
     "add_increments",
     "after",
@@ -226,6 +229,7 @@ _INNER_PARTS = [
     "rewrite",
     "roughly",
     "slack_at",
+    "slots_named",
     "slots_read",
     "to_bits",
     "uniform_of",

@@ -44,6 +44,12 @@ _ABOUT_A_RATE = {
         "jump {jump!r} had unusable bounds at t={t:g}: `upper` was {value:g} and {detail}. They "
         "must be finite, with `lower` at most `upper`, and a positive `window`.",
     ),
+    codes.UNRESOLVED_POLE: (
+        errors.RateError,
+        "the rate of jump {jump!r} has a pole or a peak at t={t:g}, where the clock resolves only "
+        "{value:.0e}, and how many events fall within that cannot be told. Start `tspan` near 0; "
+        "take out any small guard on the age, or widen it; or draw the wait as a `delay`.",
+    ),
     codes.NO_BOUND: (
         errors.BoundError,
         "no finite bound was found for the rate of jump {jump!r} near t={t:g}, where it is "

@@ -15,8 +15,9 @@ from jumpkit._engine.old_journals import forms_in
 from jumpkit._engine.tables import AS_PAIRS, AS_VALUES, ASSIGNED, IMPLIED, PLAIN_ROW
 from jumpkit._model.problem import JumpProblem
 from jumpkit._native.cache import compiled
+from jumpkit._native.containers import Rows
 from jumpkit._native.frame import Frame
-from jumpkit._native.struct import Floats, Indices, Ints, Struct, kernel
+from jumpkit._native.struct import Flags, Floats, Indices, Ints, Struct, kernel
 from jumpkit._ode.flow import Step
 from jumpkit._ode.leaks import Leaks
 
@@ -57,7 +58,12 @@ class Record(NamedTuple):
 
 
 class Replay(Struct):
-    """A walk along a journal."""
+    """A walk along a journal.
+
+    Attributes:
+        read: By jump, the components of `dense` that its rate reads, unless it is `opaque`.
+        remembered: The rows of the blocks, as they were at the last row of the journal.
+    """
 
     values: Floats
     effects: Effects
@@ -65,6 +71,9 @@ class Replay(Struct):
     frame: Frame
     dense: Step
     leaks: Leaks
+    read: Rows
+    opaque: Flags
+    remembered: Floats
     times: Floats
     causes: Ints
     changes: Floats
@@ -93,6 +102,9 @@ class Replay(Struct):
             frame=Frame.new(program.n_jumps * program.uses_history),
             dense=Step.over(record.slots, record.clock),
             leaks=leaks,
+            read=program.once(_flow_read, lambda: _flow_read(program)),
+            opaque=program.rates.opaque,
+            remembered=np.zeros(len(leaks.blocks.solver.rows)),
             times=record.times,
             causes=record.causes,
             changes=record.changes,
@@ -113,6 +125,26 @@ class Replay(Struct):
         """Bring the values to just after `row`."""
         self.skim_row(row)
         self.leaks.bring_all(self.values, self.times[row])
+        self.leaks.blocks.remember(self.remembered)
+
+    @kernel
+    def rate(self, rates: Routines, jump: int, t: float, out: Floats) -> float:
+        """At any time from the row that was passed to the next. The times may come in any order."""
+        leaks, values, dense = self.leaks, self.values, self.dense
+        if leaks.size:
+            for k in leaks.read[jump] if leaks.blocks.size else leaks.read[jump][:0]:
+                leaks.blocks.rewind(k, t, self.remembered)
+            leaks.show_read(jump, values, t)
+            rate = rates.run(jump, values, t, out, self.frame)
+            leaks.hide_read(jump, values)
+            return rate
+        if self.opaque[jump]:
+            self.flow_to(t)
+        elif self.next_step and len(self.read[jump]):
+            theta = dense.locate(t - self.origin)
+            for k in self.read[jump]:
+                values[dense.slots[k]] = dense.value(k, theta)
+        return rates.run(jump, values, t, out, self.frame)
 
     @kernel
     def skim_row(self, row: int) -> None:
@@ -169,6 +201,13 @@ class Replay(Struct):
         self.leaks.bring_all(self.values, t)
         if self.next_step:
             self.dense.write(self.dense.locate(t - self.origin), self.values)
+
+
+def _flow_read(program: Program) -> Rows:
+    jumps, slots = program.rates.reads.pairs()
+    flows = program.continuous[slots]
+    components = np.searchsorted(program.system.slots, slots[flows])
+    return Rows.from_pairs(program.n_jumps, jumps[flows], components)
 
 
 class _Query(Struct):

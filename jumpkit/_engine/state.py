@@ -157,6 +157,11 @@ class State(Struct):
         return max(4.0 * 2.0**-52 * max(self.now, abs(self.t)), 1e-18 * (self.end - self.start))
 
     @inline_kernel
+    def coarsest_instant(self) -> float:
+        """The same, wherever in the span that is longest."""
+        return 4.0 * 2.0**-52 * max(self.end - self.start, max(abs(self.start), abs(self.end)))
+
+    @inline_kernel
     def slack(self) -> float:
         """How far a time may be from the present one, and differ only by rounding."""
         return slack_at(self.t, self.start)

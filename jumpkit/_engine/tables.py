@@ -30,7 +30,8 @@ is held, at a pause, it goes on with the candidate that was proposed before."""
     SLIDING,
     BLOWN_UP,
     BLOCK_STUCK,
-) = range(5, 25)
+    UNRESOLVED_POLE,
+) = range(5, 26)
 """How a path can fail. `failures` words each."""
 
 PLAIN_ROW, LEAP = -1, -2

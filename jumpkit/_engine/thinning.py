@@ -7,14 +7,14 @@ import numpy as np
 
 from jumpkit._compiler.program.bounds import LOW, WINDOW, Enclosures
 from jumpkit._compiler.program.program import Program
+from jumpkit._engine.poles import STEEP, UNRESOLVED_MASS, is_unresolved, mass_in_sliver, sliver
 from jumpkit._engine.run import Run
-from jumpkit._engine.tables import ABOVE_UPPER, BAD_BOUNDS, BELOW_LOWER, NO_BOUND
+from jumpkit._engine.tables import ABOVE_UPPER, BAD_BOUNDS, BELOW_LOWER, NO_BOUND, UNRESOLVED_POLE
 from jumpkit._native.struct import Floats, Indices, Struct, inline_kernel, kernel, rare_kernel
 
 STEADY, GIVEN, DERIVED = 0, 1, 2
 _SLACK = 1e-9  # A rate and its bound may be one formula, rounded in two ways.
 _MOST_WASTE = 1.0  # Expected rejections in a window, past which it is cut.
-_SLIVER = 1024.0  # Instants at a pole, in which only the rate's integral is right.
 _BY_THE_RATE = -1.0  # The width after a pole, which windows that doubled would be slow to leave.
 
 
@@ -129,19 +129,31 @@ class Bounds(Struct):
         tight = waste < 0.25 * _MOST_WASTE or lower > 0.75 * upper
         if tight and self.widths[jump] != _BY_THE_RATE:
             self.widths[jump] = max(self.widths[jump], 2.0 * width)
-        if loose and not upper < math.inf and not run.is_mass_action(jump):
-            width = min(_SLIVER * shortest, reach - run.now)
-            mass = run.mass_of_pole(jump, width)
-            beyond = run.enclose(self.enclosures, jump, run.now + width, run.now + 2.0 * width)
-            if mass >= 0.0 and beyond < math.inf and width > 0.0:  # Spread it evenly.
-                self.widths[jump] = _BY_THE_RATE
-                return mass / width, mass / width, run.now + width
+        peaked = not upper * shortest <= UNRESOLVED_MASS and not lower > STEEP * upper
+        if peaked and not run.is_mass_action(jump):
+            if (loose and not upper < math.inf) or is_unresolved(run, jump):
+                width = sliver(run, reach)
+                level = self._level_in_sliver(run, jump, width)
+                if level >= 0.0:
+                    return level, level, run.now + width
         if loose:
             rate = run.rate(jump)
             if not upper < math.inf:
                 run.fail(NO_BOUND, jump, rate, 0.0)
                 upper = 0.0
         return lower if lower > 0.0 else 0.0, max(upper, 0.0), until
+
+    @rare_kernel
+    def _level_in_sliver(self, run: Run, jump: int, width: float) -> float:
+        """The integral of a pole, spread evenly; or NaN, if there is no such pole."""
+        beyond = run.enclose(self.enclosures, jump, run.now + width, run.now + 2.0 * width)
+        if not (beyond < math.inf and width > 0.0):
+            return math.nan
+        mass, self.widths[jump] = mass_in_sliver(run, jump, width), _BY_THE_RATE
+        if mass == math.inf:
+            run.fail(UNRESOLVED_POLE, jump, run.instant(), 0.0)
+            return 0.0
+        return mass / width
 
 
 @kernel

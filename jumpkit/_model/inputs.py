@@ -49,12 +49,17 @@ def frozen_function(label: str, function: object, snapshot: Snapshot | None = No
         raise ModelError(f"{label}: {error}") from None
 
 
+def several(given: Iterable[_Part] | _Part) -> Iterable[_Part]:
+    """Jumps or callbacks, of which one may be given alone."""
+    return given if isinstance(given, Iterable) else [given]
+
+
 def frozen_parts(
     role: str, given: Iterable[_Part] | _Part, kinds: UnionType, snapshot: Snapshot
 ) -> tuple[_Part, ...]:
     """Copies of jumps or callbacks whose functions are frozen."""
     copies: list[_Part] = []
-    for position, item in enumerate(given if isinstance(given, Iterable) else [given]):
+    for position, item in enumerate(several(given)):
         if not isinstance(item, kinds):
             names = ", ".join(kind.__name__ for kind in kinds.__args__)
             raise ModelError(f"`{role}` may hold only {names}; item {position} is {item!r}.")

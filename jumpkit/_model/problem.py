@@ -24,6 +24,7 @@ from jumpkit._model.inputs import (
     frozen_parts,
     merged,
     sequence_name,
+    several,
     without_objects,
 )
 from jumpkit._model.jumps import AnyJump, JumpFamily, JumpOptions, definition_name, size_of
@@ -212,8 +213,8 @@ class JumpProblem:
     def extend(
         self,
         *,
-        jumps: Iterable[JumpOptions] = (),
-        callbacks: Iterable[BaseCallback] = (),
+        jumps: Iterable[JumpOptions] | JumpOptions = (),
+        callbacks: Iterable[BaseCallback] | BaseCallback = (),
         observables: Mapping[str, UserFunction] | None = None,
         u0: Values | None = None,
         params: Values | None = None,
@@ -233,7 +234,9 @@ class JumpProblem:
         given = with_modules(self._given["p"], self._parameters.modules)
         kept = {"u": self._given["u"], "p": given if named else {}}
         added = dict(params or {}) if named else None
-        jumps, state, parameters = settled([*self.jumps, *jumps], dict(u0 or {}), added, kept)
+        jumps, state, parameters = settled(
+            [*self.jumps, *several(jumps)], dict(u0 or {}), added, kept
+        )
         new = JumpProblem(
             jumps,
             self.u0 if self._state.sequence else state,
@@ -241,7 +244,7 @@ class JumpProblem:
             parameters if named else self.params,
             flow=self.flow,
             noise=self.noise,
-            callbacks=[*self.callbacks, *callbacks],
+            callbacks=[*self.callbacks, *several(callbacks)],
             observables={**self.observables, **(observables or {})},
             counts=self.counts,
         )

@@ -88,6 +88,21 @@ class Blocks(Struct):
         early, late = (first - margin - begin) / width, (last + margin - begin) / width
         return self._step(row).span(n, max(early, 0.0), max(late, 0.0))
 
+    @kernel
+    def remember(self, copy: Floats) -> None:
+        """Copy the rows of all the blocks, for `rewind`."""
+        for n in range(len(copy)):
+            copy[n] = self.solver.rows[n]
+
+    @kernel
+    def rewind(self, k: int, t: float, copy: Floats) -> None:
+        """If the step of component `k` begins after `t`, put its block back as it was."""
+        width = len(copy) * self.size // len(self.solver.slots)
+        first, rows = width * (self.places[k] // self.size), self.solver.rows
+        if t - rows[first + ORIGIN] < rows[first + BEGIN]:
+            for n in range(first, first + width):
+                rows[n] = copy[n]
+
     @inline_kernel
     def _step(self, row: Floats) -> Step:
         self.dense.coefficients = row[STATE + self.size :]

@@ -19,6 +19,7 @@ from jumpkit.diagnostics._quadrature import ATOL, ERRORS, NODES, PIECES, ROUNDIN
 _TRUSTING_FROM = 32
 """With fewer jumps than this, no use is made of the dependency graph, so a wrong one is exposed."""
 
+_MOST_AT_A_POLE = 3e-4  # Of an integral, in the piece that the clock cannot divide.
 _ODE_ERROR = 1e-6  # How far below zero the error of an ODE may take a rate.
 
 
@@ -117,8 +118,10 @@ class _Walk(Struct):
 
     @kernel
     def rate(self, replay: Replay, jump: int, t: float) -> float:
-        replay.flow_to(t)
-        rate = self.routines.run(jump, replay.values, t, self.answers, replay.frame)
+        return self._checked(jump, t, replay.rate(self.routines, jump, t, self.answers))
+
+    @kernel
+    def _checked(self, jump: int, t: float, rate: float) -> float:
         if self.least <= rate < math.inf:
             return max(rate, 0.0)
         if self.culprit < 0:
@@ -148,12 +151,20 @@ class _Walk(Struct):
         while low < end and self.culprit < 0:
             high = min(low + max(width, 8.0 * grain), end)
             width, area, error = high - low, 0.0, 0.0
-            margin = min(grain, width / 2.0)
+            margin, poles, peak, rate = min(grain, width / 2.0), 0, 0.0, 0.0
             for k in range(len(self.nodes)):
                 t = min(max(low + self.nodes[k] * width, low + margin), high - margin)
-                rate = width * self.rate(replay, jump, t)
-                area, error = area + self.weights[k] * rate, error + self.errors[k] * rate
-            if abs(error) > ATOL + RTOL * area and width > 16.0 * grain:
+                rate = replay.rate(self.routines, jump, t, self.answers)
+                poles += rate == math.inf
+                rate = 0.0 if rate == math.inf else self._checked(jump, t, rate)
+                area += self.weights[k] * width * rate
+                error, peak = error + self.errors[k] * width * rate, max(peak, rate)
+            unsure = poles > 0 or abs(error) > ATOL + RTOL * area
+            if poles == len(self.nodes) or (
+                unsure and width <= 16.0 * grain and area > _MOST_AT_A_POLE and 0 < 4 * rate < peak
+            ):
+                self._checked(jump, low, math.inf)
+            if unsure and width > 16.0 * grain:
                 width /= 2.0
             else:
                 total, low, width = total + area, high, min(2.0 * width, self.longest)

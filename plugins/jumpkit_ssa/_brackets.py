@@ -16,6 +16,7 @@ from jumpkit.plugin import (
     LOW,
     RANGES,
     REJECTED,
+    STEEP,
     TIME,
     Body,
     Expr,
@@ -38,6 +39,8 @@ from jumpkit.plugin import (
     jumps_with,
     kernel,
     rare_kernel,
+    reads_any,
+    slots_named,
     slots_read,
     walk,
     where,
@@ -61,6 +64,7 @@ class Brackets(Struct):
         readers: By variable that has no range, the jumps that read it.
         watchers: By quantity, the same.
         watched: By jump, its quantities.
+        solitary: By jump: it reads no quantity but the time, and that by a clock of its own.
         sharp: Whether a rate has a threshold in a sum, at which its last bit may count.
     """
 
@@ -70,6 +74,7 @@ class Brackets(Struct):
     readers: Rows
     watchers: Rows
     watched: Rows
+    solitary: Flags
     sharp: bool
 
     @classmethod
@@ -96,11 +101,13 @@ class Brackets(Struct):
         def is_sum(leaf: Expr) -> bool:
             return bool(np.any((quantity[leaf.payload] >= 0) & (leaf.payload >= variables)))
 
-        reads, watches = Pairs(2), Pairs(2)
+        reads, watches, solitary = Pairs(2), Pairs(2), np.zeros(count, bool)
         for numbers, graph in graphs:
             for needed, slot, _ in slots_read([graph]):
                 reads.add(np.where(needed, slot, program.storage.scrap), numbers)
-            if any(x is TIME for x in walk([graph])):
+            if has_own_clock(graph, program) and np.all(quantity[slots_named([graph])] < 0):
+                solitary[numbers] = True
+            elif any(x is TIME for x in walk([graph])):
                 watches.add(len(slots), numbers)
         read, jumps = reads.columns().astype(np.int64)
         ranged, plain = quantity[read] >= 0, (quantity[read] < 0) & (read < variables)
@@ -112,8 +119,15 @@ class Brackets(Struct):
             readers=Rows.from_pairs(variables, read[plain], jumps[plain]),
             watchers=watches.rows(size),
             watched=Rows.from_pairs(count, *watches.columns()[::-1]),
+            solitary=solitary,
             sharp=jumps_with([graph for _, graph in graphs], is_sum),
         )
+
+
+def has_own_clock(rate: Expr, program: Program) -> bool:
+    """Whether a rate reads the time from some moment in the state, such as its last event."""
+    timed = [x for x in walk([rate]) if x.op == "subtract" and any(arg is TIME for arg in x.args)]
+    return reads_any(timed, np.ones(program.n_variables, bool))
 
 
 def _first(side: int, quantities: int) -> int:
@@ -198,6 +212,7 @@ class Bracketed(Scheduler):
         written: By jump, the variables that it is known to change.
         kept: How many of the first quantities are sums that only events change.
         price: What a rejection costs, in brackets.
+        highest: Above this, a loose bracket may hide a peak that the clock does not resolve.
         whole: Whether the sums hold only whole numbers, and so are exact.
     """
 
@@ -209,6 +224,7 @@ class Bracketed(Scheduler):
     lower: Floats
     kept: int
     price: float = PRICE
+    highest: float = math.inf
     whole: bool = True
 
     def add_up_all(self, run: Run) -> None:
@@ -325,6 +341,10 @@ class Bracketed(Scheduler):
 
     @inline_kernel
     def bracket(self, run: Run, jump: int) -> None:
+        self.bracket_over_ranges(run, jump)
+
+    @inline_kernel
+    def bracket_over_ranges(self, run: Run, jump: int) -> None:
         if not self.finds_bracket(run, jump):
             self.tighten(run, jump)
 
@@ -332,7 +352,7 @@ class Bracketed(Scheduler):
     def finds_bracket(self, run: Run, jump: int) -> bool:
         box = self.ranges.box
         upper = self.brackets.bounds.run(jump, run.values, run.t, box, run.frame)
-        if not (box[LOW] >= 0.0 and upper < math.inf):
+        if not (box[LOW] >= 0.0 and (upper < self.highest or STEEP * upper < box[LOW])):
             return False
         self.lower[jump] = box[LOW]
         self.table.set(jump, abs(upper))

@@ -13,7 +13,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jumpkit.plugin import (
+    STEEP,
     TIME,
+    UNRESOLVED_MASS,
     Body,
     Expr,
     Floats,
@@ -48,6 +50,7 @@ FULL_CREDIT, CREDIT_PER_EVENT = 24.0, 2.0
 GIVEN = argument(0)
 """What a routine is told besides the time: the `now`, or the time at the horizon."""
 
+_MAY_PEAK = ("power", "divide", "log")  # Within an instant, as near a pole.
 _MOST_CANDIDATES = 24.0  # Within one horizon, under bounds that say little.
 _NARROWEST_FOR_VALIDITY, _NARROWEST = 2.0**-14, 2.0**-40  # Of the time between two stops.
 
@@ -122,6 +125,9 @@ def _envelope(program: Program) -> Envelope:
         upper.append(abs(found.high))
     sums = running_sums(upper)
     tests = [*known, *(each >= 0.0 for each in lower), sums[-1] < math.inf]
+    if any(x.op in _MAY_PEAK for x in walk(rates)):
+        resolved = sums[-1] * (abs(TIME) * 2.0**-50) <= UNRESOLVED_MASS
+        tests.append(resolved | (sum(lower[1:], lower[0]) > STEEP * sums[-1]))
     valid = functools.reduce(operator.and_, tests)
     return Envelope(first, size, Body(stores=stores), rates, lower, upper, sums, valid)
 

@@ -13,7 +13,6 @@ import numpy as np
 from jumpkit import JumpProblem
 from jumpkit.plugin import (
     BLOCK,
-    TIME,
     Aggregator,
     Body,
     Floats,
@@ -31,10 +30,10 @@ from jumpkit.plugin import (
     kernel,
     member_sums,
     prefetch,
-    reads_any,
     region_read,
     walk,
 )
+from jumpkit_ssa._brackets import has_own_clock
 from jumpkit_ssa._dense_sums import Columns, scheduler_for
 from jumpkit_ssa._direct_cr import DirectCRScheduler
 from jumpkit_ssa._lookahead import FAR, MIDDLE, NEAR, Lookahead
@@ -42,7 +41,7 @@ from jumpkit_ssa._shape import shape_of
 from jumpkit_ssa._signals import MOST_TURNOVER, Signals, is_small_and_whole
 from jumpkit_ssa._windows import moves, suits_brackets
 
-_FEWEST_JUMPS, _FEWEST_TERMS = 64, 3  # The terms are for each jump, on average.
+_FEWEST_JUMPS, _FEWEST_TERMS = 32, 3  # The terms are for each jump, on average.
 _MOST_TERMS = 30_000_000
 _LONG_COLUMN = 24  # Sums that a signal enters, on average.
 _FEW_BLOCKS = 1_000_000  # So many may be mostly empty.
@@ -78,10 +77,7 @@ def _can_be_bracketed(program: Program) -> bool:
 
 
 def _has_own_clocks(program: Program) -> bool:
-    """Whether a rate reads the time from some moment of its own, such as its last event."""
-    nodes = walk([x.rate for x in program.rates.pieces])
-    timed = [x for x in nodes if any(arg is TIME for arg in x.args)]
-    return reads_any(timed, np.ones(program.n_variables, bool))
+    return any(has_own_clock(piece.rate, program) for piece in program.rates.pieces)
 
 
 def _tables(program: Program, sums: MemberSums) -> tuple[Signals, Columns | None]:

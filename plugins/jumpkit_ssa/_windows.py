@@ -8,6 +8,7 @@ import numpy as np
 from jumpkit.plugin import (
     LOW,
     RENEWED,
+    UNRESOLVED_MASS,
     Bounds,
     Enclosures,
     Floats,
@@ -15,6 +16,7 @@ from jumpkit.plugin import (
     Marked,
     Program,
     Run,
+    TimeQueue,
     inline_kernel,
     kernel,
     rare_kernel,
@@ -49,6 +51,7 @@ class WindowParts(TypedDict):
     bounds: Bounds
     careful: Marked
     cautious: Indices
+    expiries: TimeQueue
 
 
 def window_parts(program: Program, brackets: Brackets, flowing: Enclosures) -> WindowParts:
@@ -61,6 +64,7 @@ def window_parts(program: Program, brackets: Brackets, flowing: Enclosures) -> W
         bounds=Bounds.of(program),
         careful=Marked.of(program.n_jumps),
         cautious=np.zeros(program.n_jumps, np.int32),
+        expiries=TimeQueue.of(program.n_jumps * bool(brackets.solitary.any())),
     )
 
 
@@ -74,6 +78,7 @@ class InTime(Bracketed):
         flowing: Bounds on each sum over the flow.
         careful: The jumps whose brackets were not valid, and that have their `bounds` instead.
         cautious: Room for a copy of them.
+        expiries: When the `bounds` of each solitary jump end. Those have windows of their own.
         until: The `now` at which the window ends. The next is to be `window` long.
         step: The ODE step that it lies in.
     """
@@ -84,6 +89,7 @@ class InTime(Bracketed):
     bounds: Bounds
     careful: Marked
     cautious: Indices
+    expiries: TimeQueue
     window: float = math.inf
     until: float = 0.0
     step: int = 0
@@ -93,6 +99,7 @@ class InTime(Bracketed):
         if run.fresh:
             self.bounds.clear()
             self.window = run.end - run.start
+        self.highest = UNRESOLVED_MASS / run.coarsest_instant()
         self.careful.take()
         self.add_up_all(run)
         self._open_window(run)
@@ -102,10 +109,15 @@ class InTime(Bracketed):
     def propose(self, run: Run) -> float:
         if self.step != run.ode_steps or run.now >= self.until:
             self._look_ahead(run)
-        return min(self.next_candidate(run), self.until if self.until < run.limit else math.inf)
+        while self.expiries.first_time() <= run.now < run.limit and not run.has_ended():
+            self._bound_alone(run, self.expiries.first())
+        until = min(self.until, self.expiries.first_time())
+        return min(self.next_candidate(run), until if until < run.limit else math.inf)
 
     @inline_kernel
     def accept(self, run: Run) -> int:
+        if run.now >= self.expiries.first_time():
+            return RENEWED
         if run.now < self.until:
             return self.test_candidate(run)
         self.window = min(2.0 * self.window, run.end - run.start)
@@ -134,6 +146,25 @@ class InTime(Bracketed):
             return run.rate(jump)
         return self.rate_from_sums(run, jump)
 
+    @inline_kernel
+    def bracket(self, run: Run, jump: int) -> None:
+        if self.brackets.solitary[jump]:
+            self._bound_alone(run, jump)
+        else:
+            self.bracket_over_ranges(run, jump)
+
+    @rare_kernel
+    def _bound_alone(self, run: Run, jump: int) -> None:
+        self.expiries.set(jump, self._bound(run, jump))
+
+    @kernel
+    def _bound(self, run: Run, jump: int) -> float:
+        """Take its `bounds` in place of a bracket, and return the `now` at which they end."""
+        self.table.set(jump, self.bounds.renew(run, jump))
+        self.lower[jump] = self.bounds.lower[jump]
+        until: float = self.bounds.until[jump]
+        return until
+
     @kernel
     def narrow(self, run: Run, k: int) -> None:
         if k >= self.kept and self.ranges.widths[k] < self.most[k] - self.least[k]:
@@ -144,9 +175,7 @@ class InTime(Bracketed):
     def pin(self, run: Run, jump: int) -> None:
         while not self.finds_bracket(run, jump):
             if self.until - run.now < _NARROWEST_FOR_VALIDITY * (run.end - run.start):
-                self.table.set(jump, self.bounds.renew(run, jump))
-                self.lower[jump] = self.bounds.lower[jump]
-                self.until = min(self.until, self.bounds.until[jump])
+                self.until = min(self.until, self._bound(run, jump))
                 self.careful.add(jump)
                 return
             self._halve_window(run)

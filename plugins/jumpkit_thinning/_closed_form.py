@@ -7,6 +7,7 @@ import numpy as np
 
 from jumpkit import JumpProblem
 from jumpkit.plugin import (
+    TIME,
     Aggregator,
     Expr,
     Interval,
@@ -21,7 +22,7 @@ from jumpkit.plugin import (
     parts_of,
     walk,
 )
-from jumpkit_thinning._lazy import FAR, HIGHEST_CEILING, LazyThinning
+from jumpkit_thinning._lazy import FAR, LazyThinning
 
 _FEWEST_PARTS, _MANY_DISTURBED = 32, 16
 
@@ -118,29 +119,35 @@ def _cost_of_renewals(program: Program) -> float:
         if (graphs := parts_of(program)) is None:
             return 0.0
         degree = float(graphs.touches.dependencies.degrees().sum()) / max(program.n_jumps, 1)
-        return 0.0 if degree < _MANY_DISTURBED or _has_ceiling(program) else 6.0 * degree
+        if degree < _MANY_DISTURBED or _has_ceiling(program):
+            return 0.0
+        reads = program.rates.reads.lengths().mean()
+        return degree * min(6.0 + float(reads), 11.0)  # Less than `Coevolve` would need.
 
     return program.once(_cost_of_renewals, estimate)
 
 
 def _has_ceiling(program: Program) -> bool:
-    """Whether the rates that vary stay bounded, whatever the jumps do outside the flow."""
+    """Whether the rates that vary stay bounded, whatever the jumps do outside the flow.
+
+    One ceiling must serve the whole span. That is worth it only if the flow is large.
+    """
+    rates, small = program.rates, len(program.system.slots) < _FEWEST_PARTS
+    graphs = [x.rate for x in rates.pieces if np.ndim(x.numbers) and rates.varying[x.numbers].any()]
+    if not graphs or (small and any(x is TIME for x in walk(graphs))):
+        return False
 
     def anywhere(leaf: Expr) -> Interval | None:
         if leaf.op != "load" or np.min(leaf.payload) >= program.n_variables:
             return None
         if leaks_of(program) and program.continuous[leaf.payload].all():
-            return None
+            return Interval(leaf, leaf + 1.0)
         return Interval(constant(-FAR), constant(FAR))
 
-    rates, start = program.rates, program.problem.tspan[0]
-    values = program.storage.initial_values(program.problem)
-    for numbers, rate, _ in rates.pieces:
-        if np.ndim(numbers) and rates.varying[numbers].any():
-            upper = enclose(rate, anywhere)[0].high
-            if not np.all(evaluate(walk([upper]), values, start)[upper.key] < HIGHEST_CEILING):
-                return False
-    return True
+    values, start = program.storage.initial_values(program.problem), program.problem.tspan[0]
+    uppers = [enclose(graph, anywhere)[0].high for graph in graphs]
+    found = evaluate(walk(uppers), values, start)
+    return all(np.all(found[upper.key] < FAR**0.25) for upper in uppers)
 
 
 def is_local(program: Program) -> bool:

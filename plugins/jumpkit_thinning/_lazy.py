@@ -11,6 +11,7 @@ from jumpkit.plugin import (
     REJECTED,
     RENEWED,
     STEADY,
+    UNRESOLVED_MASS,
     UNTIL,
     Bounds,
     Dependencies,
@@ -31,7 +32,6 @@ from jumpkit_thinning._pool import Pool
 from jumpkit_thinning._totals import Totals
 
 FAR = 1e150  # As good as infinite, but its square is finite.
-HIGHEST_CEILING = FAR**0.25
 _SMALLEST_POOL = 8
 _MARGIN = 0.03  # Of the range of the flow.
 _FIXED, _CAPPED = 1, 2
@@ -281,7 +281,7 @@ class LazyThinning(Scheduler):
                 box[RANGES + 2 * slot + 1] = min(self.high, FAR) if flows else FAR
             box[UNTIL] = run.time_inside(run.limit)
             upper = self.anywhere.routines.run(jump, run.values, run.t, box, run.frame)
-            if not (box[LOW] >= 0.0 and upper < HIGHEST_CEILING):
+            if not (box[LOW] >= 0.0 and upper * run.coarsest_instant() < UNRESOLVED_MASS):
                 pool.ceiling = math.inf
                 return
             pool.ceiling = max(pool.ceiling, upper)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jumpkit._base.errors import ModelError
-from jumpkit._compiler.expr.graph import Expr
+from jumpkit._compiler.expr.graph import Expr, truth, where
 from jumpkit._model.layout import Layout
 from jumpkit._model.problem import JumpProblem
 from jumpkit._model.types import Namespace
@@ -130,8 +130,7 @@ class Source:
             advice = " An affect changes `u` in place." if self.role.changes_state else ""
             raise ModelError(f"it must return one number, but returned {what}.{advice}")
         value = items.flat[0]
-        boolean = value.boolean if isinstance(value, Expr) else isinstance(value, bool | np.bool_)
-        if self.role is Role.CONDITION and not boolean:
+        if self.role is Role.CONDITION and (value := _as_truth(value)) is None:
             raise ModelError("it must return True or False. Write a comparison, such as `u.v > 1`.")
         return {0: value}, ()
 
@@ -176,6 +175,19 @@ def _numbers(value: object) -> Any:
         isinstance(x, Expr | Real | np.bool_) for x in items.flat
     )
     return items if symbols or items.dtype.kind in "biuf" else None
+
+
+def _as_truth(value: object) -> Expr | bool | None:
+    """None unless it is a truth value, or a flag joined to one, as in `u.alive and u.x > 1`."""
+    if not isinstance(value, Expr):
+        return bool(value) if value in (0, 1) else None
+    if value.boolean or value.op != "where":
+        return value if value.boolean else None
+    test, *sides = value.args
+    taken, other = (test if truth(side) is test else _as_truth(side) for side in sides)
+    if taken is None or other is None:
+        return None
+    return test & taken if other is test else where(test, taken, other)
 
 
 def by_slot(state: Layout, values: object) -> dict[int, Any]:

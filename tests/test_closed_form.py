@@ -252,3 +252,21 @@ def test_pooled_hazards_of_ages_and_sizes_give_their_renewal_law(growth, start):
     early = np.concatenate([events.mark[events.jump == i][:100] for i in range(200)])
     assert solution.stats.rejections > 2 * len(events)  # So the pool was open.
     assert_law(early**2 / 2, stats.expon())
+
+
+def test_cells_that_divide_at_a_size_and_die_by_crowding():
+    def divide(i, u, p, t):
+        j = jk.vacancy(u.alive)
+        u.alive[j], u.x[j], u.x[i] = 1, 0.4 * u.x[i], 0.6 * u.x[i]
+
+    def die(i, u, p, t):
+        u.alive[i], u.x[i] = 0, 0.0
+
+    deaths = jk.JumpFamily(80, lambda i, u, p, t: 0.1 * u.alive[i] * u.alive.sum(), die)
+    first, when = 1.0 * (np.arange(80) < 4), lambda i, u, p, t: u.x[i] >= 2
+    more = {"flow": lambda u, p, t: {"x": u.x}, "callbacks": jk.When(when, divide, size=80)}
+    problem = jk.JumpProblem(deaths, {"alive": first, "x": first}, (0, 4), **more)
+    fast = jk.ensemble(problem, 400, seed=1, saveat=[4])
+    plain = jk.ensemble(problem, 400, "direct", seed=2, saveat=[4])
+    assert fast.aggregator == "closed_form" and len(tables_of(compile_problem(problem)).slots)
+    assert_same_law(*(x["alive"][:, 0].sum(axis=1) for x in (fast, plain)))

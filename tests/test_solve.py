@@ -240,3 +240,9 @@ def test_auto_does_not_depend_on_what_was_solved_before(monkeypatch):
     births = problem()
     chosen = [jk.solve(births.replace(params={"k": k})).aggregator for k in (2.0, 0.5, 2.0, 0.5)]
     assert chosen == ["direct", "choosy"] * 2
+
+
+def test_extend_takes_one_jump_or_callback_as_the_constructor_does():
+    empty = jk.JumpProblem([], {"X": 0}, (0, 2))
+    more = empty.extend(jumps=jk.Jump(0.0, {"X": 1}), callbacks=jk.At(1, {"X": 5}))
+    assert more.n_jumps == 1 and jk.solve(more)["X"][-1] == 5

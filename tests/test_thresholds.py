@@ -158,3 +158,32 @@ def test_a_queue_finds_the_next_key_that_has_a_time(size):
         queue.set(key, 1.0)
     for key in range(size + 1):
         assert queue.next_key(key) == next((k for k in range(key, size) if taken[k]), -1)
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        lambda i, u, p, t: u.bar[i] and u.v[i] >= 0.3,
+        lambda i, u, p, t: u.bar[i] and u.drive[i] and u.v[i] >= 0.3,
+        lambda i, u, p, t: u.bar[i] and (u.last[i] * 0 or u.v[i] >= 0.3),
+    ],
+)
+def test_a_flag_may_be_joined_to_a_comparison(condition):
+    problem = population([], jk.When(condition, reset, size=SIZE), end=1)
+    problem = problem.replace(u0={"bar": np.arange(SIZE) % 2})
+    np.testing.assert_array_equal(jk.solve(problem)["n"][-1], np.arange(SIZE) % 2)
+
+
+@pytest.mark.parametrize(
+    "flow",
+    [
+        lambda u, p, t: {"v": 300 * (u.drive - u.v)},
+        lambda u, p, t: {"v": 300 * (u.bar - u.v), "bar": u.drive - u.bar},
+        lambda u, p, t: {"v": 9 * (u.bar - u.drive), "bar": -9 * u.v * (1 + u.bar**2)},
+    ],
+)
+def test_a_compensator_may_look_back_along_a_flow_in_parts(flow):
+    problem = population(family({"v": 1.0}, lambda i, u, p, t: 0.02 + 0.1 * u.v[i] ** 2), flow=flow)
+    solution = jk.solve(problem, "blockwise", seed=1)
+    whole = jk.diagnostics.compensator(solution.events.by_jump(), problem=problem)
+    np.testing.assert_allclose(jk.diagnostics.compensator(solution), whole, rtol=2e-4)

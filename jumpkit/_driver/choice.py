@@ -47,8 +47,18 @@ def _eligible(
 def _ranking(problem: JumpProblem, kinds: _Kinds, many: bool) -> list[Aggregator]:
     """Those that offer to run `problem`, cheapest first."""
     bidders = [kind() for kind in kinds]
-    offers = sorted(((b.ensemble_cost if many else b.cost)(problem), b.name, b) for b in bidders)
+    offers = sorted((_cost(each, problem, many), each.name, each) for each in bidders)
     return [each for cost, _, each in offers if cost < math.inf]
+
+
+def _cost(aggregator: Aggregator, problem: JumpProblem, many: bool) -> float:
+    """Its own estimate; and unless it moves the flow in parts, what stepping it whole adds."""
+    cost = aggregator.ensemble_cost(problem) if many else aggregator.cost(problem)
+    if problem.flow is None or aggregator.solves_leaks or aggregator.specialises:
+        return cost
+    program = compile_problem(problem)
+    moving = int(program.triggers.conditions.moving.sum())
+    return cost + 3.0 * len(program.system.slots) + 10.0 * moving
 
 
 class _LastRanking:

@@ -107,8 +107,8 @@ def _envelope(program: Program) -> Envelope:
     places = {part.key: first + _RANGES + 2 * k for k, part in enumerate(parts)}
     stores = []
     for part in parts:
-        # Intervals see 0 / 0 in every interpolation, so NaN is looked for only at the horizon and
-        # at each candidate.
+        # Intervals see 0 / 0 where there is none, so NaN is looked for only at the horizon and at
+        # each candidate.
         found, _ = enclose(part, lambda leaf: Interval(TIME, GIVEN) if leaf is TIME else None)
         [last] = rewrite([part], lambda x: GIVEN if x is TIME else x)
         stores += [(places[part.key], where(last == last, found.low, math.nan))]

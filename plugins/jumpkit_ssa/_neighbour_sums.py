@@ -129,7 +129,7 @@ class NeighbourSums(Aggregator):
                 return math.inf  # Windows of their own serve them better.
             if len(program.rates.reads.items) > _FEW_BLOCKS:
                 return math.inf
-        return min(30 + shape.degree, 50 + 0.1 * shape.degree) + 3.0 * len(program.system.slots)
+        return min(30 + shape.degree, 50 + 0.1 * shape.degree)
 
     def prepare(self, program: Program) -> Scheduler:
         sums = _found(program)

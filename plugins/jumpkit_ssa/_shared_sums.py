@@ -127,7 +127,7 @@ class SharedSums(Aggregator):
         program = compile_problem(problem)
         if program.mean_degree < _FEWEST_READERS / 2 or (found := _found(program)) is None:
             return math.inf
-        return 20.0 + 3.0 * len(program.system.slots) + 0.5 * found.reads**2 + 5 * found.terms
+        return 20.0 + 0.5 * found.reads**2 + 5 * found.terms
 
     def prepare(self, program: Program) -> Scheduler:
         brackets, terms, flowing = program.once(_tables, lambda: _tables(program))

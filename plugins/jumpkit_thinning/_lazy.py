@@ -215,6 +215,12 @@ class LazyThinning(Scheduler):
 
     @kernel
     def _renew(self, run: Run, jump: int) -> None:
+        if len(self.totals.turnover) and self.bounds.kinds[jump] == STEADY:
+            rate = self.totals.rate(run, jump)
+            if rate == rate:
+                self.queued = True
+                self.queue.set(jump, run.wait(rate))
+                return
         run.leaks.bring(run.leaks.read[jump], run.values, run.t)
         candidate, self.queued = run.wait(self.bounds.renew(run, jump)), True
         self.queue.set(jump, min(candidate, self.bounds.until[jump]))

@@ -1,4 +1,7 @@
-"""Sums over leaks that share one time constant, such as `u.v.mean()`. Each is itself a leak."""
+"""Sums over leaks that share one time constant, such as `u.v.mean()`. Each is itself a leak.
+
+So is a sum that only events change, with a rate of decay of 0.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -19,6 +22,7 @@ from jumpkit.plugin import (
     Run,
     Struct,
     after,
+    constant,
     emit,
     inline_kernel,
     jumps_with,
@@ -26,6 +30,7 @@ from jumpkit.plugin import (
     leaks_of,
     rare_kernel,
     reads_any,
+    slots_named,
     slots_read,
     without_shared_sums,
 )
@@ -35,11 +40,12 @@ _MOST_TURNOVER = 1e5  # In values of a sum. Past it, rounding may show.
 
 
 class _Term(NamedTuple):
-    """A part of the sum numbered `owner`, whose `body` returns its weight and writes its offset."""
+    """A part of the sum numbered `owner`: `weight * x + offset`, for a component `x` or none."""
 
     owner: int
-    slot: int
-    body: Body
+    component: int
+    weight: Expr
+    offset: Expr
 
 
 class Tables(Struct):
@@ -49,7 +55,7 @@ class Tables(Struct):
         slots: Of each sum, from which the `rates` read it.
         read: By jump, the components that such a rate still reads.
         terms_of: By variable.
-        owners, components: By term, its sum and its variable.
+        owners, components: By term, its sum; and its component, or -1.
     """
 
     slots: Ints
@@ -77,41 +83,45 @@ def tables_of(program: Program) -> Tables:
                     terms = []
                 reads.add(numbers, first)
         jumps, slots = reads.columns().astype(np.int64)
-        flows, variables = np.isin(slots, flow), [term.slot for term in terms]
+        flows, readers = np.isin(slots, flow), Pairs(2)
+        for k, term in enumerate(terms):
+            moved = slots_named([term.offset]) if term.component < 0 else flow[[term.component]]
+            readers.add(moved[moved < program.n_variables], k)
+        bodies = [Body(term.weight, [(0, term.offset)]) for term in terms]
         return Tables(
             slots=np.array(list(sums) if terms else [], np.int64),
             rates=emit([(numbers, Body(rate)) for numbers, rate in graphs], count * bool(graphs)),
             read=Rows.from_pairs(count, jumps[flows], np.searchsorted(flow, slots[flows])),
-            terms=emit([(k, term.body) for k, term in enumerate(terms)], len(terms)),
-            terms_of=Rows.from_pairs(program.n_variables, variables, np.arange(len(terms))),
+            terms=emit(enumerate(bodies), len(terms)),
+            terms_of=readers.rows(program.n_variables),
             owners=np.array([term.owner for term in terms], np.int32),
-            components=np.searchsorted(flow, variables).astype(np.int32),
+            components=np.array([term.component for term in terms], np.int32),
         )
 
     return program.once(Tables, build)
 
 
 def _terms(program: Program, sums: list[list[Expr]]) -> list[_Term]:
-    """Nothing, unless each is linear in one leak, and no event changes a weight or an equation."""
-    leaks, variables = leaks_of(program), np.ones(program.n_variables, bool)
-    if leaks is None or not program.system.traced:
-        return []
+    """Nothing, unless each sum is of that kind, and no event changes a weight or an equation."""
     if program.effects.opaque[program.owners >= 0].any():
         return []
-    lines = {int(program.system.slots[k]): (a, b) for k, a, b in leaks.lines}
+    leaks, flow = leaks_of(program), program.system.slots
+    lines = {int(k): (a, b) for k, a, b in leaks.lines} if leaks and program.system.traced else {}
     forms, terms, constants = Forms(program.continuous), [], []
     for owner, parts in enumerate(sums):
         decays = set()
         for part in parts:
-            if (form := forms.of(part)) is None or len(form.slots) != 1:
+            if (form := forms.of(part)) is None or len(form.slots) > bool(lines):
                 return []
-            [slot], [weight] = map(int, form.slots.values()), form.weights.values()
-            decays.add(lines[slot][0].key)
-            constants += [weight, form.offset, *lines[slot]]
-            terms.append(_Term(owner, slot, Body(weight, [(0, form.offset)])))
+            term = _Term(owner, -1, constant(0.0), form.offset)
+            for key, slot in form.slots.items():
+                term = _Term(owner, int(flow.searchsorted(slot)), form.weights[key], form.offset)
+                constants += [term.weight, term.offset, *lines[term.component]]
+            decays.add(lines[term.component][0].key if form.slots else None)
+            terms.append(term)
         if len(decays) > 1:
             return []
-    return [] if reads_any(constants, variables) else terms
+    return [] if reads_any(constants, np.ones(program.n_variables, bool)) else terms
 
 
 class Totals(Struct):
@@ -163,6 +173,8 @@ class Totals(Struct):
     def rate(self, run: Run, jump: int) -> float:
         """The rate of `jump` now; or NaN, if only the user's own formula can tell."""
         tables = self.tables
+        if not tables.rates.addresses[jump]:
+            return math.nan
         for k in range(len(self.turnover)):
             total = _now(self.sums[_WIDTH * k :], run.t)
             if not self.turnover[k] <= _MOST_TURNOVER * abs(total):
@@ -177,8 +189,10 @@ class Totals(Struct):
     def _take_up(self, run: Run, term: int) -> Floats:
         k, line = self.tables.components[term], self.terms[_WIDTH * term :]
         weight = self.tables.terms.run(term, run.values, run.t, run.box, run.frame)
-        (a, b), offset = run.leaks.line(k), run.box[0]
-        line[_VALUE], line[_SINCE] = weight * run.leaks.value(k, run.values, run.t) + offset, run.t
+        x, a, b, offset = 0.0, 0.0, 0.0, run.box[0]
+        if k >= 0:
+            x, (a, b) = run.leaks.value(k, run.values, run.t), run.leaks.line(k)
+        line[_VALUE], line[_SINCE] = weight * x + offset, run.t
         line[_A], line[_B] = a, weight * b - a * offset
         return line
 

@@ -75,7 +75,8 @@ def interp(
         if last:
             k = _segment(search(x), knots.size)
             x0, x1, y0, y1 = knots.at(k), knots.at(k + 1), heights.at(k), heights.at(k + 1)
-            value = y0 + (y1 - y0) * apply("within", (x - x0) / (x1 - x0), 0.0, 1.0)
+            width = apply("maximum", x1 - x0, sys.float_info.min)  # So that bounds see no 0 / 0.
+            value = y0 + (y1 - y0) * apply("within", (x - x0) / width, 0.0, 1.0)
             value = where(x <= x0, y0, value)
             value = apply("within", value, apply("fmin", y0, y1), apply("fmax", y0, y1))
         value = where(x >= knots.at(last), heights.at(last), value)

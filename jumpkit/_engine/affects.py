@@ -7,7 +7,6 @@ import numpy as np
 from jumpkit._compiler.program.callbacks import NO_EFFECT
 from jumpkit._compiler.program.effects import COMPARED, COUNT, FREE, Effects
 from jumpkit._engine import parts
-from jumpkit._engine.fences import is_calm, sets_alarm_at_fence
 from jumpkit._engine.recording import log_changes, log_row, save_ahead, shade
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import (
@@ -17,7 +16,7 @@ from jumpkit._engine.tables import (
     NOT_FINITE,
     RAISED,
 )
-from jumpkit._native.struct import Floats, Indices, inline_kernel, kernel, rare_kernel
+from jumpkit._native.struct import Floats, Indices, inline_kernel, kernel
 
 LONGEST_CASCADE = 100_000
 _CHECK_ALL_UP_TO = 512  # Variables. Past this, what an opaque affect wrote is checked at the end.
@@ -92,9 +91,8 @@ def change_state(run: Run, effect: int) -> float:
 @kernel
 def apply_effect(run: Run, effect: int) -> None:
     """Apply an effect in full: change the state, check it, record it, and start any delay."""
-    effects, journal, leaks = run.effects, run.journal, run.leaks
-    if leaks.size:
-        leaks.before(effect, run.values, run.t)
+    effects, journal = run.effects, run.journal
+    run.ask_leaks(parts.PREPARE, float(effect))
     mark = change_state(run, effect)
     if run.status > FINISHED:
         return
@@ -104,8 +102,7 @@ def apply_effect(run: Run, effect: int) -> None:
         record(run, effect, mark)
     if run.triggers.delayed[effect] != NO_EFFECT:
         _start_delay(run, effect)
-    if leaks.size:
-        _follow_leaks(run, effect)
+    run.ask_leaks(parts.FOLLOW, float(effect))
     if effects.restarts[effect]:
         run.flow.restarted = run.leaks.size == 0
         run.watch.kicks += effect < run.n_jumps
@@ -117,51 +114,6 @@ def record(run: Run, effect: int, mark: float) -> None:
     log_row(run, effect, mark)
     if run.journal.complete and run.effects.routines.addresses[effect]:
         log_changes(run, effect)
-
-
-@inline_kernel
-def _follow_leaks(run: Run, effect: int) -> None:
-    """Tell the flow and the conditions what an effect has changed."""
-    leaks = run.leaks
-    leaks.after(effect, run.values, run.t, run.frame)
-    if leaks.sweeping[effect]:
-        run.ask_conditions(parts.ALERT, -1.0)
-    elif run.written:
-        follow_writes(run)
-    else:
-        for k in leaks.alerted[effect]:
-            if not (run.kicks[effect] and is_calm(run, k)):
-                alert(run, k)
-    run.check_blocks()
-
-
-@rare_kernel
-def follow_writes(run: Run) -> None:
-    """The same, for an effect that has computed where to write. Tell the scheduler too."""
-    written, by_slot = run.writes[: run.written], run.leaks.by_slot
-    if run.leaks.ranged or len(by_slot.retuned.items):
-        for slot in written:
-            run.leaks.after_slot(slot, run.values, run.t, run.frame)
-    if len(by_slot.alerted.items):
-        for slot in written:
-            for k in by_slot.alerted[slot]:
-                alert(run, k)
-    if len(by_slot.disturbed.items):
-        _disturb(run, written)
-
-
-@rare_kernel
-def alert(run: Run, k: int) -> None:
-    """Set the alarm of a condition that an effect may have changed, or mark it as unsettled."""
-    if not sets_alarm_at_fence(run, k):
-        run.ask_conditions(parts.ALERT, float(k))
-
-
-@kernel
-def _disturb(run: Run, slots: Indices) -> None:
-    for slot in slots if run.catches_up else slots[:0]:
-        for jump in run.leaks.by_slot.disturbed[slot]:
-            run.disturbed.add(jump)
 
 
 @kernel
@@ -192,7 +144,7 @@ def apply_callback(run: Run, effect: int) -> None:
     if run.leaks.size and run.leaks.harmless[effect]:
         return
     if run.catches_up and run.leaks.size and not run.leaks.sweeping[effect]:
-        _disturb(run, run.effects.writes[effect])
+        run.ask_leaks(parts.DISTURB, float(effect))
         return
     if run.triggers.derivation != NO_EFFECT:
         apply_effect(run, run.triggers.derivation)

@@ -3,13 +3,14 @@
 import math
 
 from jumpkit._engine import parts
+from jumpkit._engine.following import disturb, follow_effect
 from jumpkit._engine.pathologies import REVIEW_EVERY, review_pace
 from jumpkit._engine.recording import log_step, log_time
 from jumpkit._engine.resolution import longest_noise_step
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import BLOWN_UP, STEP_COLLAPSED
 from jumpkit._native.primitives import call
-from jumpkit._native.struct import kernel
+from jumpkit._native.struct import kernel, rare_kernel
 
 
 @kernel
@@ -52,6 +53,19 @@ def serve_ode(run: Run, task: int, number: float) -> float:
 @kernel
 def serve_leaks(run: Run, task: int, number: float) -> float:
     """Do one of the tasks that `parts` lists."""
+    if task == parts.PREPARE:
+        run.leaks.before(int(number), run.values, run.t)
+    elif task == parts.FOLLOW:
+        follow_effect(run, int(number))
+    elif task == parts.DISTURB:
+        disturb(run, run.effects.writes[int(number)])
+    else:
+        _serve_at_time(run, task, number)
+    return 0.0
+
+
+@rare_kernel
+def _serve_at_time(run: Run, task: int, number: float) -> None:
     leaks, values, blocks = run.leaks, run.values, run.leaks.blocks.solver
     if task == parts.START:
         blocks.steps, blocks.broken, leaks.ranged = 0, -1, False
@@ -69,7 +83,6 @@ def serve_leaks(run: Run, task: int, number: float) -> float:
             if not abs(value) < math.inf and blocks.broken < 0:
                 run.fail(BLOWN_UP, leaks.slots[k], value, 0.0)
     run.check_blocks()
-    return 0.0
 
 
 @kernel

@@ -20,6 +20,7 @@ from jumpkit._native.struct import (
 _MANTISSA = 52
 _GROUPS = 2048
 _CEILINGS = (np.arange(_GROUPS) << _MANTISSA).view(float)
+_INVERSES = np.append(0.0, 1.0 / _CEILINGS[1:])  # Exact, and quicker than to divide.
 _LEAST_ROOM = 4
 _SLACK_BITS = 6
 _HOLE = -1
@@ -236,7 +237,7 @@ class Groups(Struct):
                 return 0, math.inf
             level -= self.masses[group]
             group -= 1
-        rank = int(level / self.ceilings[group])
+        rank = int(level * _INVERSES[group])
         return self.starts[group] + rank, level - rank * self.ceilings[group]
 
     @inline_kernel

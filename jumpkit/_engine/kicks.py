@@ -9,8 +9,9 @@ from jumpkit._compiler.program.cascades import cascades_of
 from jumpkit._compiler.program.fences import fences_of
 from jumpkit._compiler.program.program import Program
 from jumpkit._engine import parts
-from jumpkit._engine.affects import alert, change_state, follow_writes, record
+from jumpkit._engine.affects import change_state, record
 from jumpkit._engine.fences import is_calm
+from jumpkit._engine.following import alert, follow_writes
 from jumpkit._engine.run import Run
 from jumpkit._engine.tables import FINISHED
 from jumpkit._native.struct import Flags, kernel, rare_kernel

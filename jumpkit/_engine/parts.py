@@ -11,8 +11,8 @@ CALL_BACK = -1
 NEXT_CHANGE, SETTLE, CROSS, NOTE_FALLS, ALERT, LOOK_AHEAD, ARM, CHECK_SUSPECTS = range(8)
 """Of `conditions`. `CROSS` settles them at a located change. `ALERT` marks one; with -1, all."""
 
-START, SHOW, HIDE, CHECK_FINITE = range(4)
-"""Of `leaks`. The number is a time."""
+PREPARE, FOLLOW, DISTURB, START, SHOW, HIDE, CHECK_FINITE = range(7)
+"""Of `leaks`. The number is an effect for the first three, and a time for the others."""
 
 
 class Parts(Struct):

@@ -68,7 +68,7 @@ class Foresight(State):
         """End the path if a block of the flow could not be stepped as far as it was needed."""
         solver = self.leaks.blocks.solver
         if solver.broken >= 0:
-            self.fail(BLOCK_STUCK, solver.broken, self.values[solver.broken], float(solver.slides))
+            self.fail(BLOCK_STUCK, solver.broken, self.values[solver.broken], 1.0 * solver.slides)
 
     @kernel
     def enclose(self, bounds: Enclosures, number: int, first: float, last: float) -> float:

@@ -305,3 +305,20 @@ def test_a_negative_rate_is_an_error():
     problem = jk.JumpProblem(jk.Jump(lambda u, p, t: 1 - t, {"n": 1}), {"n": 0}, (0, 2))
     with pytest.raises(jk.RateError, match=r"is -.* at t=1"):
         diagnostics.compensator([0.5], problem=problem)
+
+
+@pytest.mark.parametrize(
+    ("jumps", "state", "end"),
+    [
+        (jk.JumpFamily(40, lambda i, u, p, t: u.a[i], {"a": -1}), {"a": np.ones(40)}, 1),
+        (
+            [jk.MassActionJump("S + I -> 2 I", 0.02), jk.MassActionJump("I -> 0", 1)],
+            {"S": 99, "I": 1},
+            100,
+        ),
+    ],
+)
+def test_the_true_model_is_seldom_rejected_when_events_end_their_own_rates(jumps, state, end):
+    problem = jk.JumpProblem(jumps, state, (0, end))
+    tests = [jk.diagnostics.ogata_tests(jk.solve(problem, seed=k)) for k in range(100)]
+    assert sum(each.p_value < 0.05 for each in tests) <= 13  # At 5%, more has a chance of 0.0005.

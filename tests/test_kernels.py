@@ -3,6 +3,9 @@
 import importlib.util
 import itertools
 import math
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -149,3 +152,18 @@ def test_a_file_that_was_edited_after_its_import_is_not_believed(tmp_path):
     spec.loader.exec_module(edited := importlib.util.module_from_spec(spec))
     path.write_text("def answer(x):\n    return x + 14.0\n")
     assert compiled(edited.answer, float)(1.0) == 42
+
+
+def test_the_engine_runs_under_numba_with_its_indices_checked():
+    code = """if True:
+        import numpy as np, jumpkit as jk
+        inputs = jk.JumpFamily(40, lambda i, u, p, t: 1 + u.v[i], {"v": 0.3})
+        spikes = jk.When(lambda i, u, p, t: u.v[i] > 1, {"v": -1}, size=40)
+        leak = lambda u, p, t: {"v": -u.v}
+        problem = jk.JumpProblem(inputs, {"v": np.zeros(40)}, (0, 5), flow=leak, callbacks=spikes)
+        solution = jk.solve(problem, "closed_form", seed=1, saveat=1)
+        assert solution.stats.events > 200 and solution["v"].max() <= 1
+    """
+    subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"JUMPKIT_DEBUG": "1"}, check=True
+    )

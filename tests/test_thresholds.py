@@ -187,3 +187,15 @@ def test_a_compensator_may_look_back_along_a_flow_in_parts(flow):
     solution = jk.solve(problem, "blockwise", seed=1)
     whole = jk.diagnostics.compensator(solution.events.by_jump(), problem=problem)
     np.testing.assert_allclose(jk.diagnostics.compensator(solution), whole, rtol=2e-4)
+
+
+@pytest.mark.parametrize("flow", [LEAK, LOGISTIC])
+def test_thresholds_are_crossed_near_zero_after_a_negative_start(flow):
+    when = jk.When(lambda i, u, p, t: u.v[i] > 0.45, reset, size=SIZE)
+    problem = population(family({"v": 0.001}, 0.2), when, flow)
+    problem = problem.replace(u0={"v": np.linspace(0, 0.02, SIZE)})
+    start = -math.log(10) if flow is LEAK else -math.sqrt(2) * math.atanh(0.45 * math.sqrt(2))
+    spans = [(start + 0.01, start + 4.01), (0, 4)]
+    early, late = (jk.solve(problem.replace(tspan=x), "blockwise", seed=1) for x in spans)
+    np.testing.assert_array_equal(early["n"][-1], late["n"][-1])
+    np.testing.assert_allclose(early["last"][-1] - start - 0.01, late["last"][-1], atol=1e-4)

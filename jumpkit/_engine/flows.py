@@ -68,7 +68,7 @@ def serve_leaks(run: Run, task: int, number: float) -> float:
 def _serve_at_time(run: Run, task: int, number: float) -> None:
     leaks, values, blocks = run.leaks, run.values, run.leaks.blocks.solver
     if task == parts.START:
-        blocks.steps, blocks.broken, leaks.ranged = 0, -1, False
+        blocks.steps, blocks.broken, blocks.earliest, leaks.ranged = 0, -1, 0.0, False
         leaks.start(values, number, run.frame)
     elif task == parts.SHOW:
         _catch_up(run, number)

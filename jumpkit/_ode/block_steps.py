@@ -50,6 +50,7 @@ class BlockSolver(Struct):
     Attributes:
         slots: Of each block in turn.
         methods: The address of the `Methods`, which the engine's own code need not know.
+        earliest: The start of the path, if that is negative.
         broken: A variable whose block cannot go on, or -1; and whether that is because it `slides`.
     """
 
@@ -59,6 +60,7 @@ class BlockSolver(Struct):
     values: Floats
     dense: Step
     methods: int = 0
+    earliest: float = 0.0
     steps: int = 0
     broken: int = -1
     slides: bool = False
@@ -84,10 +86,15 @@ class BlockSolver(Struct):
     def row(self, block: int) -> Floats:
         return self.rows[block * (STATE + (_DEGREE + 2) * self.size) :]
 
+    @inline_kernel
+    def rounding(self, t: float) -> float:
+        """A time near 0 that is counted from a negative one is no finer than that."""
+        return ROUNDING * max(abs(t), -self.earliest)
+
     @kernel
     def start(self, values: Floats, t: float) -> None:
         """Take the values as those of the time `t`, and forget all that was learnt."""
-        self.values = values
+        self.values, self.earliest = values, min(self.earliest, t)
         for block in range(len(self.slots) // self.size):
             row = self.row(block)
             row[_OPENING] = row[_STRAIN] = 0.0
@@ -155,7 +162,7 @@ def advance(solver: BlockSolver, methods: Methods, block: int, t: float) -> floa
             _count_from(flow, row, row[ORIGIN] + row[END])
             new_origins += 1
         else:  # It stays for an instant, in which a threshold may yet reset it.
-            _hold(flow, row, max(256.0 * ROUNDING * abs(t), 1e-300))
+            _hold(flow, row, max(256.0 * solver.rounding(t), 1e-300))
     flow.dense.scatter(methods.kept, flow.values)
     return 0.0
 

@@ -17,7 +17,6 @@ from jumpkit._ode.block_steps import (
     BEGIN,
     END,
     ORIGIN,
-    ROUNDING,
     STATE,
     BlockSolver,
     Methods,
@@ -63,10 +62,10 @@ class Blocks(Struct):
         """Component `k` at a time that is not before its step."""
         block, n = divmod(self.places[k], self.size)
         row = self.solver.row(block)
-        if row[END] == 0.0 and t - row[ORIGIN] <= ROUNDING * abs(t):
+        if row[END] == 0.0 and t - row[ORIGIN] <= self.solver.rounding(t):
             return row[STATE + n]
-        if t - row[ORIGIN] > row[END] + ROUNDING * abs(t):
-            call(self.advance, self.solver, self.solver.methods, block, t - ROUNDING * abs(t))
+        if t - row[ORIGIN] > row[END] + self.solver.rounding(t):
+            call(self.advance, self.solver, self.solver.methods, block, t - self.solver.rounding(t))
         return self._step(row).value(n, (t - row[ORIGIN] - row[BEGIN]) / (row[END] - row[BEGIN]))
 
     @kernel
@@ -74,8 +73,8 @@ class Blocks(Struct):
         """How long after the present time `t` the step of component `k` goes on."""
         block = self.places[k] // self.size
         row = self.solver.row(block)
-        if row[END] <= t - row[ORIGIN] + ROUNDING * abs(t):
-            call(self.advance, self.solver, self.solver.methods, block, t + ROUNDING * abs(t))
+        if row[END] <= t - row[ORIGIN] + self.solver.rounding(t):
+            call(self.advance, self.solver, self.solver.methods, block, t + self.solver.rounding(t))
         return row[END] - (t - row[ORIGIN])
 
     @kernel
@@ -84,7 +83,7 @@ class Blocks(Struct):
         block, n = divmod(self.places[k], self.size)
         row = self.solver.row(block)
         begin, width = row[ORIGIN] + row[BEGIN], row[END] - row[BEGIN]
-        margin = ROUNDING * abs(last)
+        margin = self.solver.rounding(last)
         early, late = (first - margin - begin) / width, (last + margin - begin) / width
         return self._step(row).span(n, max(early, 0.0), max(late, 0.0))
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FEWEST_PAIRS = 20  # For the law of a rank correlation to be near enough Student's.
+_AT_THE_END = 1e-3  # Of rescaled time.
 _MOST_SERIES, _MOST_POINTS = 10, 200
 
 
@@ -146,17 +147,20 @@ def ogata_tests(
     lags = whole_number("lags", lags, 0)
     _, chosen, times, ends = _rescale(data, problem, jumps, options)
     counts, distances = np.array([len(each) for each in times]), np.full((2, len(chosen)), np.nan)
-    correlations = np.full((len(chosen), lags), np.nan)
+    correlations, sizes = np.full((len(chosen), lags), np.nan), np.array([counts, counts])
     for row in np.flatnonzero(counts):
         gaps = np.diff(times[row], prepend=0.0)
-        distances[:, row] = _distance(-np.expm1(-gaps)), _distance(times[row] / (ends[row] or 1.0))
+        # An event that ends its jump's rate, as a death does, lies at the end and not at random.
+        sizes[1, row] -= ends[row] - times[row][-1] < _AT_THE_END
+        free = times[row][: sizes[1, row]] / (ends[row] or 1.0)
+        distances[:, row] = _distance(-np.expm1(-gaps)), _distance(free) if len(free) else np.nan
         ranks = stats.rankdata(gaps)
         for lag in range(1, min(lags, len(gaps) - _FEWEST_PAIRS) + 1):
             with np.errstate(invalid="ignore"):  # Gaps that are all alike have no correlation.
                 correlations[row, lag - 1] = np.corrcoef(ranks[lag:], ranks[:-lag])[0, 1]
     freedom = np.maximum(counts[:, None] - np.arange(1, lags + 1) - 2, 1)
     independent = stats.beta.sf(correlations**2, 0.5, freedom / 2)
-    exponential, uniform = stats.kstwo.sf(distances, np.maximum(counts, 1))
+    exponential, uniform = stats.kstwo.sf(distances, np.maximum(sizes, 1))
     tail = np.minimum(stats.poisson.cdf(counts, ends), stats.poisson.sf(counts - 1, ends))
     return OgataTests(chosen, exponential, uniform, independent, np.minimum(2 * tail, 1.0))
 

@@ -121,10 +121,18 @@ def _cost_of_renewals(program: Program) -> float:
         degree = float(graphs.touches.dependencies.degrees().sum()) / max(program.n_jumps, 1)
         if degree < _MANY_DISTURBED or _has_ceiling(program):
             return 0.0
-        reads = program.rates.reads.lengths().mean()
-        return degree * min(6.0 + float(reads), 11.0)  # Less than `Coevolve` would need.
+        return degree * (6.0 + flow_read(program) / 4)
 
     return program.once(_cost_of_renewals, estimate)
+
+
+def flow_read(program: Program) -> float:
+    """How many variables of the flow a rate reads, on average."""
+
+    def count() -> float:
+        return float(program.continuous[program.rates.reads.items].sum()) / max(program.n_jumps, 1)
+
+    return program.once(flow_read, count)
 
 
 def _has_ceiling(program: Program) -> bool:

@@ -45,7 +45,7 @@ from jumpkit.plugin import (
     kernel,
     rare_kernel,
 )
-from jumpkit_thinning._closed_form import Blockwise, is_local
+from jumpkit_thinning._closed_form import Blockwise, flow_read, is_local
 from jumpkit_thinning._corridors import Corridors
 
 
@@ -72,7 +72,8 @@ class Coevolve(Aggregator):
 
     def cost(self, problem: JumpProblem) -> float:
         program = compile_problem(problem)
-        return 40 + 4 * math.log2(program.n_jumps + 1) + 12 * program.mean_degree
+        renewal = 12 + flow_read(program) / 4
+        return 40 + 4 * math.log2(program.n_jumps + 1) + renewal * program.mean_degree
 
     def unstepped(self, problem: JumpProblem) -> Aggregator:
         return _ByBlocks() if is_local(compile_problem(problem)) else self

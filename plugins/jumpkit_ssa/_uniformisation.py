@@ -156,7 +156,11 @@ class UniformScheduler(DirectCRScheduler):
 
     @inline_kernel
     def accept(self, run: Run) -> int:
-        (jump, level), self.tried = self.pick(run), self.tried + 1
+        self.tried += 1
+        if self.capped and not self.candidates.deep:  # Caps stand, so a draw may be placed early.
+            jump, level = self.candidates.take(self.table, run.rng)
+        else:
+            jump, level = self.pick(run)
         rate = run.rate(jump) if self.capped else self.table.weight(jump)
         return jump if level < rate else REJECTED  # Step 3.
 

@@ -199,3 +199,10 @@ def test_thresholds_are_crossed_near_zero_after_a_negative_start(flow):
     early, late = (jk.solve(problem.replace(tspan=x), "blockwise", seed=1) for x in spans)
     np.testing.assert_array_equal(early["n"][-1], late["n"][-1])
     np.testing.assert_allclose(early["last"][-1] - start - 0.01, late["last"][-1], atol=1e-4)
+
+
+def test_blocks_are_stepped_together_if_a_condition_reads_them_all():
+    alone = population(INPUT, SPIKES, LOGISTIC)
+    watched = alone.extend(callbacks=jk.StopWhen(lambda u, p, t: u.v.sum() > 30))
+    assert jk.solve(alone, seed=1).aggregator == "blockwise"
+    assert jk.solve(watched, seed=1).aggregator != "blockwise"

@@ -164,5 +164,7 @@ def is_local(program: Program) -> bool:
     if size < _FEWEST_PARTS or (graphs := parts_of(program)) is None:
         return False
     touches = graphs.touches
+    if not has_closed_form(program) and 2 * touches.read.lengths()[count:].max(initial=0) > size:
+        return False  # A condition that reads most blocks is looked at after each step of any.
     needed = np.where(touches.sweeping, size, touches.touched.lengths())[:count]
     return bool(_FEWEST_PARTS * (needed + touches.read.lengths()[:count]).sum() <= 2 * size * count)

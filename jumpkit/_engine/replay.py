@@ -140,7 +140,7 @@ class Replay(Struct):
             return rate
         if self.opaque[jump]:
             self.flow_to(t)
-        elif self.next_step and len(self.read[jump]):
+        elif self.next_step and len(self.read.items) and len(self.read[jump]):
             theta = dense.locate(t - self.origin)
             for k in self.read[jump]:
                 values[dense.slots[k]] = dense.value(k, theta)
@@ -204,10 +204,10 @@ class Replay(Struct):
 
 
 def _flow_read(program: Program) -> Rows:
-    jumps, slots = program.rates.reads.pairs()
-    flows = program.continuous[slots]
-    components = np.searchsorted(program.system.slots, slots[flows])
-    return Rows.from_pairs(program.n_jumps, jumps[flows], components)
+    system, count = program.system, program.n_jumps
+    if not len(system.slots):
+        return Rows.from_pairs(0, [], [])
+    return system.components_of(count, *program.rates.reads.pairs())
 
 
 class _Query(Struct):

@@ -9,17 +9,15 @@ import numpy as np
 from jumpkit._base.errors import ModelError
 from jumpkit._base.interrupts import check
 from jumpkit._base.settings import settings
-from jumpkit._compiler.codegen.emit import Body, Routines, emit, emit_packed
-from jumpkit._compiler.expr.facts import slots_named
-from jumpkit._compiler.expr.graph import Places
+from jumpkit._compiler.codegen.emit import Body, emit_packed
 from jumpkit._compiler.frontend.python import calling_python
 from jumpkit._compiler.program.bounds import RANGES
 from jumpkit._compiler.program.conditions import edges_in_time
-from jumpkit._compiler.program.effects import Effects
 from jumpkit._compiler.program.fences import Fences, fences_of
 from jumpkit._compiler.program.program import Program, System, compile_problem
 from jumpkit._engine.aggregator import Aggregator
 from jumpkit._engine.conditions import serve_conditions
+from jumpkit._engine.effect_variants import with_askers, with_wider_restarts
 from jumpkit._engine.failures import failure_of
 from jumpkit._engine.flows import bring_slot, serve_leaks, serve_ode
 from jumpkit._engine.kicks import kick, kicks_of
@@ -74,34 +72,6 @@ def run_paths(
         if one.failures:
             batch.failures[k] = one.failures[0]
     return batch
-
-
-def _restarts(program: Program, system: System) -> Effects:
-    """The effects, with `restarts` widened to all that the varying rates and `system` read."""
-    effects = program.effects
-    rates, (numbers, slots) = program.rates, effects.writes.pairs()
-    readers, read = rates.reads.pairs()
-    inputs = np.append(read[rates.varying[readers]], slots_named(system.drift))
-    unknown = (rates.opaque & rates.varying).any() or not system.traced
-    restarts = effects.restarts | effects.opaque | unknown
-    restarts[numbers[np.isin(slots, inputs)]] = True
-    return _replaced(effects, restarts=restarts)
-
-
-def _asking(program: Program, effects: Effects, askers: list[tuple[Places, Body]]) -> Effects:
-    """The effects, with these routines in place of their own."""
-    own, new = effects.routines, program.once(_asking, lambda: emit(askers, program.actions.count))
-    replaced = new.addresses != 0
-    addresses = np.where(replaced, new.addresses, own.addresses)
-    members = np.where(replaced, new.members, own.members)
-    return _replaced(
-        effects, routines=Routines(addresses=addresses, members=members, rows=own.rows)
-    )
-
-
-def _replaced(effects: Effects, **changes: object) -> Effects:
-    fields: dict[str, Any] = {name: getattr(effects, name) for name in effects.fields} | changes
-    return Effects(**fields)
 
 
 def _shaken(program: Program) -> Indices:
@@ -159,9 +129,9 @@ class Workspace:
         triggers = program.triggers
         effects = program.effects
         if own_equations or (with_rates and edges.any_follow):
-            effects = _restarts(program, system)
+            effects = with_wider_restarts(program, system)
         if aggregator.solves_leaks and (graphs := parts_of(program)) and graphs.touches.askers:
-            effects = _asking(program, effects, graphs.touches.askers)
+            effects = with_askers(program, effects, graphs.touches.askers)
             frame.bring = _part(bring_slot, True)
         self._changeable, listed = program.changeable, int(effects.scattered.max(initial=0))
         self._eventful = bool(

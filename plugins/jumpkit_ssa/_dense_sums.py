@@ -24,7 +24,8 @@ from jumpkit.plugin import (
     kernel,
     rare_kernel,
 )
-from jumpkit_ssa._brackets import Bracketed, Brackets, Graphs, parts_for
+from jumpkit_ssa._bracket_tables import Brackets, Graphs
+from jumpkit_ssa._brackets import Bracketed, parts_for
 from jumpkit_ssa._signals import MOST_TURNOVER, Signals, is_small_and_whole
 from jumpkit_ssa._windows import InTime, moves, window_parts
 

@@ -30,16 +30,14 @@ from jumpkit.plugin import (
     kernel,
     member_sums,
     prefetch,
-    region_read,
-    walk,
 )
-from jumpkit_ssa._brackets import has_own_clock
+from jumpkit_ssa._bracket_tables import has_own_clock
 from jumpkit_ssa._dense_sums import Columns, scheduler_for
 from jumpkit_ssa._direct_cr import DirectCRScheduler
 from jumpkit_ssa._lookahead import FAR, MIDDLE, NEAR, Lookahead
 from jumpkit_ssa._shape import shape_of
 from jumpkit_ssa._signals import MOST_TURNOVER, Signals, is_small_and_whole
-from jumpkit_ssa._windows import moves, suits_brackets
+from jumpkit_ssa._windows import moves, reads_known_places, suits_brackets
 
 _FEWEST_JUMPS, _FEWEST_TERMS = 32, 3  # The terms are for each jump, on average.
 _MOST_TERMS = 30_000_000
@@ -65,15 +63,9 @@ def _found(program: Program) -> MemberSums | None:
         signals = (term.variable for _, terms in sums.found for term in terms)
         if any(program.continuous[variable].any() for variable in signals):
             return None
-        return sums if _can_be_bracketed(program) else None
+        return sums if reads_known_places(program) else None
 
     return program.once(_found, find)
-
-
-def _can_be_bracketed(program: Program) -> bool:
-    """Whether no rate reads the state at a computed position."""
-    regions = filter(None, map(region_read, walk([x.rate for x in program.rates.pieces])))
-    return all(region.start >= program.n_variables for region in regions)
 
 
 def _has_own_clocks(program: Program) -> bool:
@@ -85,7 +77,7 @@ def _tables(program: Program, sums: MemberSums) -> tuple[Signals, Columns | None
     signals = Signals.of(sums, program.n_variables)
     if moves(program):
         return signals, Columns.of(signals)
-    if signals.targets.lengths().mean() < _LONG_COLUMN or not _can_be_bracketed(program):
+    if signals.targets.lengths().mean() < _LONG_COLUMN or not reads_known_places(program):
         return signals, None
     columns = Columns.of(signals)
     well_filled = len(columns.blocks.items) <= max(len(columns.places) / 2, _FEW_BLOCKS)

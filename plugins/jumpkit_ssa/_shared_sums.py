@@ -19,14 +19,14 @@ from jumpkit.plugin import (
     emit,
     enclosures,
     reads_any,
-    region_read,
     slots_read,
     walk,
     without_shared_sums,
 )
-from jumpkit_ssa._brackets import Brackets, Graphs, parts_for
+from jumpkit_ssa._bracket_tables import Brackets, Graphs
+from jumpkit_ssa._brackets import parts_for
 from jumpkit_ssa._summing import Summing, SummingInTime, Terms
-from jumpkit_ssa._windows import moves, suits_brackets, window_parts
+from jumpkit_ssa._windows import moves, reads_known_places, suits_brackets, window_parts
 
 _FEWEST_READERS = 32
 
@@ -55,8 +55,7 @@ def _found(program: Program) -> _Found | None:
         readers = sum(np.size(piece.numbers) for piece, x in changed if x is not piece.rate)
         if len(program.system.slots):
             readers = max(readers, int(rates.varying.sum()))
-        regions = filter(None, map(region_read, walk(graphs)))
-        if readers < _FEWEST_READERS or any(x.start < program.n_variables for x in regions):
+        if readers < _FEWEST_READERS or not reads_known_places(program):
             return None
         pieces = [(piece.numbers, x) for piece, x in zip(rates.pieces, graphs, strict=True)]
         reads = sum(np.size(numbers) * _plain_reads(x, program) for numbers, x in pieces)

@@ -20,8 +20,11 @@ from jumpkit.plugin import (
     inline_kernel,
     kernel,
     rare_kernel,
+    region_read,
+    walk,
 )
-from jumpkit_ssa._brackets import PRICE, Bracketed, Brackets
+from jumpkit_ssa._bracket_tables import Brackets
+from jumpkit_ssa._brackets import PRICE, Bracketed
 
 _NARROWEST_FOR_VALIDITY = 2.0**-10  # Of the span.
 _EQUATIONS_PER_BRACKET = 50  # So many are moved to a candidate in the time that a bracket takes.
@@ -39,6 +42,12 @@ def suits_brackets(program: Program) -> bool:
     if rates.untraced.any() or unseen.any():
         return False
     return not moves(program) or (program.system.noise is None and not rates.user_bounded.any())
+
+
+def reads_known_places(program: Program) -> bool:
+    """Whether no rate reads the state at a computed position."""
+    regions = filter(None, map(region_read, walk([x.rate for x in program.rates.pieces])))
+    return all(region.start >= program.n_variables for region in regions)
 
 
 class WindowParts(TypedDict):

@@ -82,8 +82,7 @@ def tables_of(program: Program) -> Tables:
                 if np.any(first < last) and np.min(first) < program.n_variables:
                     terms = []
                 reads.add(numbers, first)
-        jumps, slots = reads.columns().astype(np.int64)
-        flows, readers = np.isin(slots, flow), Pairs(2)
+        (jumps, slots), readers = reads.columns().astype(np.int64), Pairs(2)
         for k, term in enumerate(terms):
             moved = slots_named([term.offset]) if term.component < 0 else flow[[term.component]]
             readers.add(moved[moved < program.n_variables], k)
@@ -91,7 +90,7 @@ def tables_of(program: Program) -> Tables:
         return Tables(
             slots=np.array(list(sums) if terms else [], np.int64),
             rates=emit([(numbers, Body(rate)) for numbers, rate in graphs], count * bool(graphs)),
-            read=Rows.from_pairs(count, jumps[flows], np.searchsorted(flow, slots[flows])),
+            read=program.system.components_of(count, jumps, slots),
             terms=emit(enumerate(bodies), len(terms)),
             terms_of=readers.rows(program.n_variables),
             owners=np.array([term.owner for term in terms], np.int32),

@@ -13,7 +13,8 @@ from jumpkit._compiler.frontend.translate import Translator
 from jumpkit._compiler.frontend.views import concrete_views
 from jumpkit._model.problem import JumpProblem
 from jumpkit._model.types import Namespace, UserFunction
-from jumpkit._native.struct import Ints
+from jumpkit._native.containers import Rows
+from jumpkit._native.struct import Indices, Ints
 
 _ZERO = constant(0.0)
 
@@ -53,6 +54,11 @@ class System(NamedTuple):
     def graphs(self) -> list[Expr]:
         """The drift and all the noise."""
         return [*self.drift, *(kick.size for kick in self.kicks)]
+
+    def components_of(self, count: int, owners: Ints, slots: Ints | Indices) -> Rows:
+        """From pairs of an owner and a slot: for each of `count` owners, its components."""
+        flows = np.isin(slots, self.slots)
+        return Rows.from_pairs(count, owners[flows], np.searchsorted(self.slots, slots[flows]))
 
     @property
     def traced(self) -> bool:

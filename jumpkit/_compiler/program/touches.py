@@ -85,15 +85,15 @@ def touches(program: "Program", tuned_by: Rows) -> Touches | None:
         kept = component[read] >= 0
         return Rows.from_pairs(size, owners[kept], component[read[kept]])
 
-    writers, written = program.effects.writes.pairs()
     tuners, retuned = joined(program.effects.writes, tuned_by)
     moves = program.effects.writes
     if len(tuners):
+        writers, written = moves.pairs()
         moves = Rows.from_pairs(
             count, np.append(writers, tuners), np.append(written, slots[retuned])
         )
+        del writers, written
     seen, askers, sweeping = _effect_reads(program, tuned_by)
-    del writers, written
     movers, moved = moves.pairs()
     felt = np.zeros(program.storage.size, bool)  # By some rate, at once or through the flow.
     felt[read] = True
